@@ -1,0 +1,81 @@
+// Package testenv finds what tests need from outside the repository: programs,
+// test data and free loopback ports. A test skips when something is missing,
+// and fails instead when KEYZONE_NO_SKIP is set, as it is in CI.
+package testenv
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+// Missing skips the test, or fails it where skips are not allowed.
+func Missing(t testing.TB, reason string) {
+	t.Helper()
+	if os.Getenv("KEYZONE_NO_SKIP") != "" {
+		t.Fatal(reason)
+	}
+	t.Skip(reason)
+}
+
+// Program gives the path of an outside program.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	for _, candidate := range []string{name, "/usr/sbin/" + name} {
+		if path, err := exec.LookPath(candidate); err == nil {
+			return path
+		}
+	}
+	Missing(t, fmt.Sprintf("needs the program %s; .ci/run installs it", name))
+	return ""
+}
+
+// Data gives the path of a file in the outside test data.
+func Data(t testing.TB, name string) string {
+	t.Helper()
+	dir := os.Getenv("KEYZONE_TESTDATA")
+	if dir == "" {
+		Missing(t, fmt.Sprintf("needs %s; set KEYZONE_TESTDATA to its folder", name))
+	}
+	return filepath.Join(dir, name)
+}
+
+// FreeAddr gives a loopback address whose port is free for both UDP and TCP.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	for range 100 {
+		tcp, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			t.Fatal(err)
+		}
+		addr := tcp.Addr().String()
+		udp, err := net.ListenPacket("udp", addr)
+		_ = tcp.Close()
+		if err == nil {
+			_ = udp.Close()
+			return addr
+		}
+	}
+	t.Fatal("no loopback port is free for both UDP and TCP")
+	return ""
+}
+
+// Eventually waits until check returns nil. The limit only ends a hung test; it measures nothing.
+func Eventually(t testing.TB, what string, check func() error) {
+	t.Helper()
+	deadline := time.Now().Add(90 * time.Second)
+	for {
+		err := check()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for %s: %v", what, err)
+		}
+		time.Sleep(25 * time.Millisecond)
+	}
+}
