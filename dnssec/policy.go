@@ -1,0 +1,63 @@
+package dnssec
+
+import (
+	"crypto"
+	"hash/crc32"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Policy says how an Editor signs. The zero Policy leaves a zone unsigned.
+type Policy struct {
+	// Keys are the zone's keys; those marked Signing sign.
+	Keys []Key
+	// Open gives a key's private half. It is called only if the key has work to do.
+	Open func(Key) (crypto.Signer, error)
+	// Chains are the denial chains to keep: two while one replaces the other.
+	Chains []Denial
+	// Lifetime is the longest that a signature over the set may last.
+	Lifetime func(zone.RRset) time.Duration
+	// Now is the clock's time, and Latest the latest time that the caller has ever
+	// seen. They differ after a clock was set back; signatures then hold for both.
+	Now, Latest time.Time
+	// MinSerial, if not 0, is a serial that the new version must reach.
+	MinSerial uint32
+}
+
+const (
+	// backdating allows for validators whose clocks run slow.
+	backdating = time.Hour
+	// jitterSteps is how many different expiry times one batch of signatures has.
+	jitterSteps = 16
+)
+
+func (p Policy) latest() int64 { return max(p.Now.Unix(), p.Latest.Unix()) }
+
+// expiry shortens the lifetime by up to a tenth, so that a zone signed in one
+// moment does not come due in one moment.
+func (p Policy) expiry(owner zone.Name, set zone.RRset) int64 {
+	lifetime := int64(p.Lifetime(set).Seconds())
+	step := int64(crc32.ChecksumIEEE([]byte(owner)) % jitterSteps)
+	return p.latest() + lifetime - lifetime*step/(10*jitterSteps)
+}
+
+// refresh is when a signature is replaced: with half its lifetime left.
+func (p Policy) refresh(set zone.RRset, expiry int64) int64 {
+	return expiry - int64(p.Lifetime(set).Seconds())/2
+}
+
+// fresh reports whether a signature can stay. One that outlasts the lifetime
+// cannot, so a shortened lifetime takes effect.
+func (p Policy) fresh(set zone.RRset, sig rrsig) bool {
+	expiry := sig.expiry(p.latest())
+	return p.Now.Unix() < p.refresh(set, expiry) && expiry <= p.latest()+int64(p.Lifetime(set).Seconds())
+}
+
+// signs reports whether key is to sign the set.
+func signs(key Key, origin zone.Name, set zone.RRset) bool {
+	keySet := set.Name == origin && (set.Type == dns.TypeDNSKEY || set.Type == dns.TypeCDS || set.Type == dns.TypeCDNSKEY)
+	return key.Signing && keySet == (key.Role == KSK)
+}
