@@ -1,0 +1,130 @@
+// Package selectors models identities: what was declared, the keys that each one
+// has had, the labels they stand under, and the state changes that are allowed.
+//
+// It does no I/O and reads no clock. Package rotation decides when a change is
+// due; this package makes it, and renders the records that follow from it.
+// The JSON form of an Identity is stored, so its field names never change.
+package selectors
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Spec is an identity as it is declared.
+type Spec struct {
+	Protocol records.Protocol `json:"protocol"`
+	Domain   zone.Name        `json:"domain"`
+	// Name is one label, or empty for a SAIP vendor.
+	Name string `json:"name,omitempty"`
+	TTL  uint32 `json:"ttl"`
+
+	// Algorithm is empty for a record with no key, such as a CNAME.
+	Algorithm records.Algorithm `json:"algorithm,omitempty"`
+	// PublicKey is set when the holder keeps the private half, and Token when a
+	// PKCS#11 token does. Otherwise keys are generated.
+	PublicKey []byte `json:"public_key,omitempty"`
+	Token     Token  `json:"token,omitzero"`
+
+	Dated bool     `json:"dated,omitempty"`
+	Ring  []string `json:"ring,omitempty"`
+	// Overlap keeps the old and the new key side by side under one name.
+	Overlap bool `json:"overlap,omitempty"`
+
+	// Rotate is an interval or a cron expression; empty means never.
+	Rotate  string        `json:"rotate,omitempty"`
+	Drain   time.Duration `json:"drain,omitempty"`
+	Deliver Delivery      `json:"deliver,omitzero"`
+
+	Tags Tags `json:"tags,omitzero"`
+}
+
+// Token names a PKCS#11 token, and where its PIN is found.
+type Token struct {
+	Module  string `json:"module"`
+	Label   string `json:"label"`
+	PINEnv  string `json:"pin_env,omitempty"`
+	PINFile string `json:"pin_file,omitempty"`
+}
+
+// Delivery says how a key reaches its signer.
+type Delivery struct {
+	Dir string   `json:"dir,omitempty"`
+	Run []string `json:"run,omitempty"`
+}
+
+// Tags is what a record says beside its key. Each protocol uses some of them.
+type Tags struct {
+	// Delegate makes the record a CNAME.
+	Delegate zone.Name `json:"delegate,omitempty"`
+	// Expires is a fixed end that is never renewed.
+	Expires time.Time `json:"expires,omitzero"`
+
+	SPKI bool           `json:"spki,omitempty"`
+	RE   string         `json:"re,omitempty"`
+	ASNs []uint32       `json:"asn,omitempty"`
+	IPs  []netip.Prefix `json:"ip,omitempty"`
+	MAC  string         `json:"mac,omitempty"` // an address, or VirtualMAC
+	ALOI records.ALOI   `json:"aloi,omitzero"`
+
+	SignOnly bool     `json:"sign_only,omitempty"`
+	Testing  bool     `json:"testing,omitempty"`
+	Strict   bool     `json:"strict,omitempty"`
+	Hashes   []string `json:"hashes,omitempty"`
+	Services []string `json:"services,omitempty"`
+	Notes    string   `json:"notes,omitempty"`
+
+	URL     string    `json:"url,omitempty"`
+	Include zone.Name `json:"include,omitempty"`
+	Type    string    `json:"type,omitempty"`
+}
+
+// VirtualMAC, as Tags.MAC, derives the address from each key.
+const VirtualMAC = "virtual"
+
+// Custody says who keeps a private key.
+type Custody string
+
+// The kinds of custody.
+const (
+	NoKey     Custody = "none"
+	Generated Custody = "generated"
+	External  Custody = "external"
+	PKCS11    Custody = "pkcs11"
+)
+
+// Delivered reports whether keyzone hands such a key to its signer.
+func (c Custody) Delivered() bool { return c == Generated || c == PKCS11 }
+
+// NewSpec gives an identity with its protocol's defaults and a generated key.
+func NewSpec(protocol records.Protocol, domain zone.Name, name string) Spec {
+	spec := protocols[protocol].defaults
+	spec.Protocol, spec.Domain, spec.Name = protocol, domain, name
+	return spec
+}
+
+// Custody is who keeps the identity's private keys.
+func (s Spec) Custody() Custody {
+	switch {
+	case s.Algorithm == "":
+		return NoKey
+	case s.PublicKey != nil:
+		return External
+	case s.Token != Token{}:
+		return PKCS11
+	}
+	return Generated
+}
+
+// Owner gives the DNS name of one of the identity's labels. The identity's own
+// name is that of the label s.Name.
+func (s Spec) Owner(label string) (zone.Name, error) {
+	parent, err := s.Domain.Child(protocols[s.Protocol].label)
+	if err != nil || label == "" {
+		return parent, err
+	}
+	return parent.Child(label)
+}
