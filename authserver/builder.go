@@ -1,0 +1,104 @@
+package authserver
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Builder collects the RRsets of a zone. Any order works. It is fastest when the
+// ordinary, the NSEC and the NSEC3 RRsets each come in canonical order.
+// It copies what it is given, and is not safe for concurrent use.
+type Builder struct {
+	origin      []byte
+	trees       [treeCount]treeBuilder
+	packed, key []byte
+}
+
+// NewBuilder starts an empty zone.
+func NewBuilder(origin zone.Name) *Builder {
+	return &Builder{origin: []byte(origin)}
+}
+
+// Add adds one whole RRset, with its signatures.
+func (b *Builder) Add(set zone.RRset) error {
+	b.packed = set.AppendPacked(b.packed[:0])
+	return b.AddPacked(b.packed)
+}
+
+// AddPacked adds one RRset in the form of [zone.RRset.AppendPacked].
+func (b *Builder) AddPacked(packed []byte) error {
+	tree, e, err := place(b.origin, packed, b.key[:0])
+	if err != nil {
+		return zoneError(zone.Name(b.origin), err)
+	}
+	b.key = e.key
+	b.trees[tree].add(e)
+	return nil
+}
+
+// Zone gives the finished zone and empties the builder. It fails if there is no
+// SOA, or if an RRset was added twice.
+func (b *Builder) Zone() (*Zone, error) {
+	z, trees := &Zone{origin: b.origin}, b.trees
+	b.trees = [treeCount]treeBuilder{}
+	for i := range trees {
+		var err error
+		if z.trees[i], err = trees[i].finish(z); err != nil {
+			return nil, zoneError(zone.Name(b.origin), err)
+		}
+	}
+	if err := z.readApex(); err != nil {
+		return nil, zoneError(zone.Name(b.origin), err)
+	}
+	return z, nil
+}
+
+func zoneError(origin zone.Name, err error) error {
+	return fmt.Errorf("zone %s: %w", origin, err)
+}
+
+// treeBuilder fills leaves with entries that come in order, and sets the others aside.
+type treeBuilder struct {
+	leaves []*page
+	open   page
+	late   []entry
+}
+
+func (t *treeBuilder) add(e entry) {
+	if count := t.open.len(); count > 0 {
+		if bytes.Compare(e.key, t.open.key(count-1)) <= 0 {
+			t.late = append(t.late, entry{key: bytes.Clone(e.key), value: bytes.Clone(e.value)})
+			return
+		}
+		if t.open.size()+e.weight() > pageSize {
+			t.closeLeaf()
+		}
+	}
+	t.open.add(e)
+}
+
+func (t *treeBuilder) closeLeaf() {
+	size := len(t.open.entries)
+	memory := bytes.Join([][]byte{t.open.entries, t.open.starts}, nil)
+	t.leaves = append(t.leaves, &page{entries: memory[:size], starts: memory[size:]})
+	t.open = page{entries: t.open.entries[:0], starts: t.open.starts[:0]}
+}
+
+func (t *treeBuilder) finish(z *Zone) (*page, error) {
+	if t.open.len() > 0 {
+		t.closeLeaf()
+	}
+	root := rootOf(t.leaves)
+	late, err := z.sortEdits(t.late)
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range late {
+		if bytes.Equal(root.floor(e.key).key, e.key) {
+			return nil, z.repeated(e)
+		}
+	}
+	return root.edited(late), nil
+}
