@@ -72,6 +72,10 @@ func Transfer(addr, origin string, key Key) ([]string, error) {
 		if envelope.Error != nil {
 			return nil, fmt.Errorf("transfer of %s from %s: %w", origin, addr, envelope.Error)
 		}
+		if len(envelope.RR) == 0 {
+			// NSD sends these without end when it meets a record of over 16 KiB.
+			_ = transfer.Close()
+		}
 		records = append(records, envelope.RR...)
 	}
 	var lines []string

@@ -90,6 +90,7 @@ func (d *Daemon) Start() {
 	ctx, stop := context.WithCancel(context.Background())
 	cmd := exec.CommandContext(ctx, d.command[0], d.command[1:]...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = d.Dir, log, log, 10*time.Second
+	cmd.SysProcAttr = withParent()
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	if err := cmd.Start(); err != nil {
 		stop()
