@@ -8,6 +8,7 @@ package selectors
 
 import (
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/keyzone/keyzone/records"
@@ -18,7 +19,7 @@ import (
 type Spec struct {
 	Protocol records.Protocol `json:"protocol"`
 	Domain   zone.Name        `json:"domain"`
-	// Name is one label, or empty for a SAIP vendor.
+	// Name is empty for a SAIP vendor.
 	Name string `json:"name,omitempty"`
 	TTL  uint32 `json:"ttl"`
 
@@ -122,9 +123,11 @@ func (s Spec) Custody() Custody {
 // Owner gives the DNS name of one of the identity's labels. The identity's own
 // name is that of the label s.Name.
 func (s Spec) Owner(label string) (zone.Name, error) {
-	parent, err := s.Domain.Child(protocols[s.Protocol].label)
-	if err != nil || label == "" {
-		return parent, err
+	owner, err := s.Domain.Child(protocols[s.Protocol].label)
+	for err == nil && label != "" { // a DKIM selector may have dots
+		dot := strings.LastIndexByte(label, '.')
+		owner, err = owner.Child(label[dot+1:])
+		label = label[:max(dot, 0)]
 	}
-	return parent.Child(label)
+	return owner, err
 }

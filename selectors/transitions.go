@@ -30,8 +30,9 @@ func (id *Identity) Declare(spec Spec) {
 			key.Tags = new(id.Spec.Tags)
 		}
 	}
-	if id.Removed && id.Revocation == nil {
-		if key := id.Newest(Draining); key != nil && id.Newest(Active) == nil {
+	// An identity that comes back while it drains keeps the key that its signer has.
+	for i := len(id.Keys) - 1; i >= 0 && id.Removed && id.Newest(Active) == nil; i-- {
+		if key := &id.Keys[i]; key.State == Draining && !key.Activated.IsZero() {
 			key.State, key.Ended, key.DrainFor = Active, time.Time{}, 0
 		}
 	}

@@ -1,0 +1,106 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"regexp"
+	"strings"
+
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/textfile"
+)
+
+var reference = regexp.MustCompile(`\$\{([A-Za-z_][A-Za-z0-9_]*)\}`)
+
+// Template is a setting in which ${NAME} stands for an environment variable.
+// It is stored as written, and expanded where it is used.
+type Template string
+
+// Expand puts in each variable's value. One that is unset or empty is an error.
+func (t Template) Expand() (string, error) {
+	var err error
+	text := reference.ReplaceAllStringFunc(string(t), func(match string) string {
+		name := match[2 : len(match)-1]
+		value := os.Getenv(name)
+		if value == "" {
+			err = fault.Input(fmt.Errorf("the environment variable %s is not set", name), "export it for every keyzone command, also in cron")
+		}
+		return value
+	})
+	return text, err
+}
+
+// Fixed reports whether the template names no variable.
+func (t Template) Fixed() bool { return !reference.MatchString(string(t)) }
+
+// Secret says where a secret is found. Its JSON form never holds the secret.
+type Secret struct {
+	Env  Template `json:"env,omitempty"`
+	File string   `json:"file,omitempty"`
+	// Sealed names the copy, under the master key, of a secret that was written
+	// in the file itself. Literal is that secret.
+	Sealed  string   `json:"sealed,omitempty"`
+	Literal string   `json:"-"`
+	At      Position `json:"-"`
+}
+
+// IsZero reports whether no secret is configured.
+func (s Secret) IsZero() bool { return s.Env == "" && s.File == "" && s.Sealed == "" }
+
+// Reveal gives the secret. unseal opens a sealed one by its name.
+func (s Secret) Reveal(unseal func(name string) ([]byte, error)) (string, error) {
+	switch {
+	case s.Literal != "":
+		return s.Literal, nil
+	case s.Sealed != "":
+		secret, err := unseal(s.Sealed)
+		return string(secret), err
+	case s.File != "":
+		const maxSecret = 64 << 10
+		text, err := textfile.ReadFile(s.File, maxSecret)
+		if err != nil {
+			return "", fault.Input(fmt.Errorf("reading a secret: %w", err), "")
+		}
+		return strings.TrimSpace(string(text)), nil
+	}
+	return s.Env.Expand()
+}
+
+// secret reads `key`, or `key_file`. name is unique to this setting.
+func (d *decoder) secret(f fields, key, name string) Secret {
+	if file := f.get(key + "_file"); file != nil {
+		d.forbid(f, "`"+key+"_file`", key)
+		return Secret{File: d.path(file), At: file.at}
+	}
+	n := f.get(key)
+	switch text := d.text(n); {
+	case text == "":
+		return Secret{}
+	case Template(text).Fixed():
+		return Secret{Sealed: "setting/" + name, Literal: text, At: n.at}
+	case reference.ReplaceAllString(text, "") != "":
+		d.check(n, errors.New("a secret is ${NAME} alone, with no text around it"), "")
+	}
+	return Secret{Env: Template(n.text), At: n.at}
+}
+
+// Secrets gives every secret that the configuration refers to.
+func (c *Config) Secrets() []Secret {
+	secrets := []Secret{c.Settings.OnEvent.URL, c.Settings.OnEvent.Token}
+	for _, key := range c.Settings.TSIG {
+		secrets = append(secrets, key.Secret)
+	}
+	for _, z := range c.Zones {
+		if z.Provider != nil {
+			secrets = append(secrets, z.Provider.Token)
+		}
+	}
+	var set []Secret
+	for _, secret := range secrets {
+		if !secret.IsZero() {
+			set = append(set, secret)
+		}
+	}
+	return set
+}

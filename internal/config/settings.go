@@ -1,0 +1,113 @@
+package config
+
+import (
+	"encoding/base64"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Settings is what holds for the whole state.
+type Settings struct {
+	MasterKeyFile string `json:"master_key_file,omitempty"`
+	// Resolver finds nameservers' names and addresses; empty means the system's.
+	Resolver string    `json:"resolver,omitempty"`
+	TSIG     []TSIGKey `json:"tsig,omitempty"`
+	OnEvent  Hook      `json:"on_event,omitzero"`
+	// Dir is where commands run.
+	Dir string `json:"dir"`
+}
+
+// TSIGKey is a shared key for transfers and updates.
+type TSIGKey struct {
+	Name      zone.Name `json:"name"`
+	Algorithm string    `json:"algorithm"`
+	Secret    Secret    `json:"secret"`
+}
+
+// Hook is told of revocations, rotations and failures.
+type Hook struct {
+	Run     []string      `json:"run,omitempty"`
+	URL     Secret        `json:"url,omitzero"` // webhook URLs often are the credential
+	Token   Secret        `json:"token,omitzero"`
+	Timeout time.Duration `json:"timeout,omitempty"`
+}
+
+// IsZero reports whether there is no hook.
+func (h Hook) IsZero() bool { return len(h.Run) == 0 && h.URL.IsZero() }
+
+// Key gives the TSIG key of one name.
+func (s Settings) Key(name zone.Name) (TSIGKey, bool) {
+	for _, key := range s.TSIG {
+		if key.Name == name {
+			return key, true
+		}
+	}
+	return TSIGKey{}, false
+}
+
+// Reveal gives the key's raw secret.
+func (k TSIGKey) Reveal(unseal func(name string) ([]byte, error)) ([]byte, error) {
+	text, err := k.Secret.Reveal(unseal)
+	if err != nil {
+		return nil, fmt.Errorf("TSIG key %s: %w", k.Name.Bare(), err)
+	}
+	secret, err := base64.StdEncoding.DecodeString(strings.TrimSpace(text))
+	if err != nil || len(secret) == 0 {
+		return nil, fmt.Errorf("the secret of TSIG key %s is not base64", k.Name.Bare())
+	}
+	return secret, nil
+}
+
+var (
+	tsigKeys = []string{"algorithm", "secret", "secret_file"}
+	hookKeys = []string{"run", "url", "url_file", "token", "token_file", "timeout"}
+)
+
+func (d *decoder) settings(top fields) Settings {
+	settings := Settings{
+		MasterKeyFile: d.path(top.get("master_key_file")), Resolver: d.address(top.get("resolver")),
+		OnEvent: d.hook(top.get("on_event")), Dir: d.dir,
+	}
+	for name, value := range d.pairs(top.get("tsig")) {
+		f := d.fields(value, tsigKeys)
+		key := TSIGKey{Name: d.name(name)}
+		key.Algorithm = d.choice(f.get("algorithm"), "hmac-sha256", "hmac-sha256", "hmac-sha384", "hmac-sha512", "hmac-sha224", "hmac-sha1")
+		if key.Secret = d.secret(f, "secret", "tsig/"+key.Name.Bare()); key.Secret.IsZero() {
+			d.fail(name, `write secret: "${NAME}", or secret_file: PATH`, "this TSIG key has no secret")
+		}
+		if _, taken := settings.Key(key.Name); taken {
+			d.fail(name, "", fmt.Sprintf("the TSIG key %s is written twice", key.Name.Bare()))
+		}
+		settings.TSIG = append(settings.TSIG, key)
+	}
+	return settings
+}
+
+func (d *decoder) tsigName(n *node, settings Settings) zone.Name {
+	name := d.name(n)
+	if _, ok := settings.Key(name); n != nil && !ok {
+		d.fail(n, "declare it under the top-level `tsig:`", fmt.Sprintf("there is no TSIG key %q", n.text))
+	}
+	return name
+}
+
+func (d *decoder) hook(n *node) Hook {
+	if n == nil {
+		return Hook{}
+	}
+	f := d.fields(n, hookKeys)
+	hook := Hook{
+		Run: d.command(f.get("run")), URL: d.secret(f, "url", "on_event/url"), Token: d.secret(f, "token", "on_event/token"),
+		Timeout: d.lifetime(f.get("timeout"), 5*time.Second),
+	}
+	if hook.IsZero() {
+		d.fail(n, "write run: [program, ...] or url: https://...", "`on_event` has neither `run` nor `url`")
+	}
+	if url := hook.URL.Literal; url != "" && !strings.HasPrefix(url, "https://") && !strings.HasPrefix(url, "http://") {
+		d.fail(f.get("url"), "", "the webhook's URL must start with https:// or http://")
+	}
+	return hook
+}

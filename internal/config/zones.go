@@ -1,0 +1,194 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+const day = 24 * time.Hour
+
+// Zone is a place where records are published.
+type Zone struct {
+	Name zone.Name `json:"name"`
+	// File holds the zone's ordinary records. Without one, they are made from
+	// Nameservers, Hostmaster and NegativeTTL.
+	File        string      `json:"file,omitempty"`
+	IncludeDirs []string    `json:"include_dirs,omitempty"`
+	Nameservers []zone.Name `json:"nameservers,omitempty"`
+	Hostmaster  zone.Name   `json:"hostmaster,omitempty"`
+	NegativeTTL uint32      `json:"negative_ttl,omitempty"`
+	// Catalog marks the zone that lists the others for secondaries.
+	Catalog bool `json:"catalog,omitempty"`
+
+	DNSSEC   *DNSSEC   `json:"dnssec,omitempty"`
+	Transfer Transfer  `json:"transfer,omitzero"`
+	Provider *Provider `json:"provider,omitempty"`
+	// Confirm lists the servers that must show a change, and Parent the parent zone's.
+	Confirm []string `json:"confirm,omitempty"`
+	Parent  []string `json:"parent,omitempty"`
+
+	At Position `json:"-"`
+}
+
+// Served reports whether keyzone's own server holds the zone.
+func (z Zone) Served() bool { return z.Provider == nil }
+
+// DNSSEC is how a served zone is signed.
+type DNSSEC struct {
+	dnssec.Settings
+	SignatureLifetime time.Duration `json:"signature_lifetime"`
+	IdentityLifetime  time.Duration `json:"identity_signature_lifetime"`
+	// Import lists BIND key files, without their endings.
+	Import []string        `json:"import,omitempty"`
+	Token  selectors.Token `json:"token,omitzero"`
+}
+
+// DefaultDNSSEC gives the settings of a zone that says nothing.
+func DefaultDNSSEC(origin zone.Name) DNSSEC {
+	settings := DNSSEC{
+		Settings: dnssec.Settings{
+			Algorithm: dnssec.ECDSAP256SHA256, Denial: dnssec.NSEC3, ZSKLifetime: 30 * day, DNSKEYTTL: 3600, PropagationDelay: time.Hour,
+		},
+		SignatureLifetime: 14 * day, IdentityLifetime: 3 * day,
+	}
+	if !dnssec.FitsNSEC3(origin) {
+		settings.Denial = dnssec.NSEC
+	}
+	return settings
+}
+
+// Transfer says who may copy a zone, and who hears of its changes.
+type Transfer struct {
+	TSIG   zone.Name        `json:"tsig,omitempty"`
+	Allow  []netip.Prefix   `json:"allow,omitempty"`
+	Notify []netip.AddrPort `json:"notify,omitempty"`
+}
+
+// Allowed reports whether anyone may transfer the zone.
+func (t Transfer) Allowed() bool { return t.TSIG != "" || len(t.Allow) > 0 }
+
+var (
+	zoneKeys   = []string{"file", "include_dirs", "nameservers", "hostmaster", "negative_ttl", "dnssec", "transfer", "provider", "confirm", "parent"}
+	dnssecKeys = []string{
+		"algorithm", "denial", "signature_lifetime", "identity_signature_lifetime", "zsk_lifetime", "ksk_lifetime",
+		"dnskey_ttl", "propagation_delay", "withdraw", "import", "pkcs11",
+	}
+	transferKeys = []string{"tsig", "allow", "notify"}
+	catalogKeys  = []string{"zone", "transfer"}
+)
+
+func (d *decoder) zones(top fields, settings Settings) []Zone {
+	var zones []Zone
+	seen := map[zone.Name]int{}
+	add := func(z Zone, name *node) {
+		if line, twice := seen[z.Name]; twice {
+			d.fail(name, fmt.Sprintf("the other is on line %d", line), fmt.Sprintf("the zone %s is written twice", z.Name.Bare()))
+		}
+		seen[z.Name], zones = name.at.Line, append(zones, z)
+	}
+	for name, value := range d.pairs(top.get("zones")) {
+		add(d.zone(name, value, settings), name)
+	}
+	if n := top.get("catalog"); n != nil {
+		f := d.fields(n, catalogKeys)
+		name := d.require(f, n, "zone", "name the catalog, as in zone: catalog.invalid")
+		transfer := d.require(f, n, "transfer", "secondaries get the catalog by transfer")
+		if d.err == nil {
+			add(Zone{Name: d.name(name), Catalog: true, Transfer: d.transfer(transfer, settings), At: name.at}, name)
+		}
+	}
+	slices.SortStableFunc(zones, func(a, b Zone) int { return cmp.Compare(b.Name.Labels(), a.Name.Labels()) })
+	return zones
+}
+
+func (d *decoder) zone(name, value *node, settings Settings) Zone {
+	f := d.fields(value, zoneKeys)
+	z := Zone{
+		Name: d.name(name), At: name.at, Nameservers: each(d, f.get("nameservers"), d.name),
+		Confirm: each(d, f.get("confirm"), d.address),
+	}
+	if provider := f.get("provider"); provider != nil {
+		d.forbid(f, "`provider`, which holds and signs the rest of the zone", "file", "include_dirs", "hostmaster", "negative_ttl", "transfer", "parent")
+		if signing := f.get("dnssec"); signing != nil && (signing.kind != scalar || d.flag(signing, false)) {
+			d.forbid(f, "`provider`, which signs its own zones", "dnssec")
+		}
+		z.Provider = d.provider(provider, z.Name, settings)
+		return z
+	}
+	z.File, z.IncludeDirs = d.path(f.get("file")), each(d, f.get("include_dirs"), d.path)
+	z.NegativeTTL = d.ttl(f.get("negative_ttl"), 60)
+	z.Hostmaster = d.hostmaster(f.get("hostmaster"))
+	z.DNSSEC = d.dnssec(f.get("dnssec"), z.Name)
+	z.Transfer = d.transfer(f.get("transfer"), settings)
+	z.Parent = each(d, f.get("parent"), d.address)
+	if z.File == "" && len(z.Nameservers) == 0 {
+		d.fail(name, "write nameservers: [ns1.example.net], name a zone `file`, or name a `provider`", fmt.Sprintf("the zone %s has no nameservers", z.Name.Bare()))
+	}
+	return z
+}
+
+func (d *decoder) hostmaster(n *node) zone.Name {
+	local, domain, isMail := strings.Cut(d.text(n), "@")
+	if !isMail {
+		return d.name(n)
+	}
+	name, err := ParseName(domain)
+	if err == nil {
+		name, err = name.Child(local)
+	}
+	d.check(n, err, "write a mail address, such as hostmaster@example.com")
+	return name
+}
+
+func (d *decoder) dnssec(n *node, origin zone.Name) *DNSSEC {
+	settings := DefaultDNSSEC(origin)
+	if n != nil && n.kind == scalar {
+		if !d.flag(n, true) {
+			return nil
+		}
+		return &settings
+	}
+	f := d.fields(n, dnssecKeys)
+	if algorithm := f.get("algorithm"); algorithm != nil {
+		var err error
+		settings.Algorithm, err = dnssec.ParseAlgorithm(strings.ToLower(d.text(algorithm)))
+		d.check(algorithm, err, "")
+	}
+	settings.Denial = dnssec.Denial(d.choice(f.get("denial"), string(settings.Denial), string(dnssec.NSEC3), string(dnssec.NSEC)))
+	if settings.Denial == dnssec.NSEC3 && !dnssec.FitsNSEC3(origin) {
+		d.fail(f.get("denial"), "write denial: nsec", "the zone's name leaves no room for an NSEC3 label")
+	}
+	settings.SignatureLifetime = d.lifetime(f.get("signature_lifetime"), settings.SignatureLifetime)
+	settings.IdentityLifetime = d.lifetime(f.get("identity_signature_lifetime"), min(settings.IdentityLifetime, settings.SignatureLifetime))
+	settings.ZSKLifetime = d.duration(f.get("zsk_lifetime"), settings.ZSKLifetime)
+	settings.KSKLifetime = d.duration(f.get("ksk_lifetime"), 0)
+	settings.DNSKEYTTL = d.ttl(f.get("dnskey_ttl"), settings.DNSKEYTTL)
+	settings.PropagationDelay = d.duration(f.get("propagation_delay"), settings.PropagationDelay)
+	settings.Withdraw = d.flag(f.get("withdraw"), false)
+	settings.Token = d.token(f.get("pkcs11"))
+	for _, path := range each(d, f.get("import"), d.path) {
+		if path = strings.TrimSuffix(strings.TrimSuffix(path, ".key"), ".private"); !slices.Contains(settings.Import, path) {
+			settings.Import = append(settings.Import, path)
+		}
+	}
+	return &settings
+}
+
+func (d *decoder) transfer(n *node, settings Settings) Transfer {
+	f := d.fields(n, transferKeys)
+	transfer := Transfer{
+		TSIG: d.tsigName(f.get("tsig"), settings), Allow: each(d, f.get("allow"), d.prefix), Notify: each(d, f.get("notify"), d.ipAddress),
+	}
+	if n != nil && !transfer.Allowed() {
+		d.fail(n, "name a `tsig` key, an `allow` list of networks, or both", "`transfer` lets nobody transfer the zone")
+	}
+	return transfer
+}

@@ -1,0 +1,39 @@
+// Package fault gives errors the two things that the command line shows beside
+// their text: a hint, and whether the user's input was at fault.
+package fault
+
+import (
+	"errors"
+	"fmt"
+)
+
+type marked struct {
+	error
+	input bool
+	hint  string
+}
+
+func (m *marked) Unwrap() error { return m.error }
+
+// Input marks err as the fault of what the user wrote. The hint may be empty.
+func Input(err error, hint string) error { return &marked{err, true, hint} }
+
+// Inputf is Input for a new error with no hint.
+func Inputf(format string, args ...any) error { return Input(fmt.Errorf(format, args...), "") }
+
+// WithHint says what to do about err.
+func WithHint(err error, hint string) error { return &marked{err, IsInput(err), hint} }
+
+// IsInput reports whether the user's input caused err.
+func IsInput(err error) bool {
+	m, ok := errors.AsType[*marked](err)
+	return ok && m.input
+}
+
+// Hint gives what to do about err, or "".
+func Hint(err error) string {
+	if m, ok := errors.AsType[*marked](err); ok {
+		return m.hint
+	}
+	return ""
+}
