@@ -3,6 +3,7 @@ package records
 import (
 	"crypto/ed25519"
 	"encoding/base64"
+	"regexp"
 	"strings"
 	"time"
 
@@ -31,8 +32,9 @@ type ApertoID struct {
 var (
 	apertoidFormat = format{
 		protocol: ProtocolApertoID, version: "APERTOID1", versionFirst: true, foldNames: true,
-		known: []string{"v", "url", "include", "k", "pk", "exp", "type", "prev", "status"},
+		known: []string{"v", "url", "include", "k", "pk", "exp", "type", "prev", "status"}, foreign: []string{"p", "rua"},
 	}
+	apertoidURL = regexp.MustCompile(`^https://[\w.~:/?#\[\]@!$&'()*+,=%-]+$`)
 	apertoidKey = keyEncoding{base64: base64.RawStdEncoding, description: "43 characters of standard base64 (+ and /), with no padding"}
 )
 
@@ -43,8 +45,8 @@ func ParseApertoID(text string) (ApertoID, error) {
 	for name, value := range r.tags(text) {
 		switch name {
 		case "url":
-			if record.URL = value; !isHTTPS(value) {
-				r.problems.badValue(name, value, "an https:// URL with no spaces")
+			if record.URL = value; !isHTTPS(value) || !apertoidURL.MatchString(value) {
+				r.problems.badValue(name, value, "an https:// URL in ASCII, with spaces and other odd characters percent-encoded")
 			}
 		case "include":
 			target, err := zone.ParseName(value)

@@ -1,10 +1,5 @@
 package records
 
-import (
-	"slices"
-	"strings"
-)
-
 // ApertoIDPolicy is the record at _apertoid.<domain>.
 type ApertoIDPolicy struct {
 	Mode string // p: reject, warn or none
@@ -17,6 +12,7 @@ type ApertoIDPolicy struct {
 var apertoidPolicyFormat = format{
 	protocol: ProtocolApertoID, version: "APERTOID1", versionFirst: true, foldNames: true,
 	known: []string{"v", "p", "rua"}, required: []string{"p"},
+	foreign: []string{"url", "include", "k", "pk", "exp", "type", "prev", "status"},
 }
 
 // ParseApertoIDPolicy reads a policy record.
@@ -29,8 +25,8 @@ func ParseApertoIDPolicy(text string) (ApertoIDPolicy, error) {
 			policy.Mode = r.problems.oneOf(name, value, "reject", "warn", "none")
 		case "rua":
 			policy.RUA = value
-			if slices.ContainsFunc(strings.Split(value, ","), func(uri string) bool { return !isMailto(uri) }) {
-				r.problems.badValue(name, value, "a mailto: URI with no spaces")
+			if !isMailto(value) {
+				r.problems.badValue(name, value, "one mailto: URI, with no spaces")
 			}
 		}
 	}

@@ -25,6 +25,7 @@ type format struct {
 	foldNames       bool     // tag names ignore case
 	folding         bool     // a value may hold tabs and line ends
 	known           []string // v comes first
+	foreign         []string // ignored in this record, yet not to be repeated
 	required        []string
 	repeatable      string
 }
@@ -32,7 +33,7 @@ type format struct {
 // tagReader walks a tag list and gathers its faults.
 type tagReader struct {
 	format   *format
-	seen     uint32 // one bit for each of format.known
+	seen     uint32 // one bit for each of format.known and format.foreign
 	problems Problems
 	warnings Problems
 }
@@ -93,6 +94,13 @@ func (r *tagReader) tag(part string, first bool) (name, value string, ok bool) {
 		name = strings.ToLower(name)
 	}
 	index := slices.Index(f.known, name)
+	if at := slices.Index(f.foreign, name); at >= 0 {
+		bit := uint32(1) << (len(f.known) + at)
+		if r.seen&bit != 0 {
+			r.problems.add(CauseRepeatedTag, name, name+" stands more than once; remove it")
+		}
+		r.seen |= bit
+	}
 	switch {
 	case !found || index < 0 && !isTagName(name):
 		r.problems.add(CauseSyntax, "", show(part)+" is not tag=value; write tag=value pairs with ; between them")
