@@ -1,0 +1,217 @@
+package lint
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/zone"
+)
+
+const (
+	expiryNotice = 7 * 24 * time.Hour
+	revokedTTL   = 300
+)
+
+// identityChecker applies the identity rules to a share of a zone's names.
+type identityChecker struct {
+	report
+	world      *world
+	uses       []keyUse
+	domains    map[domainKey]*domain
+	covers     map[*node]*zone.Record // wildcards higher up, and an identity that each would answer for
+	found      bool                   // the share has an identity record
+	lastParent int32                  // of the last name that findCover saw
+	texts      []*zone.Record
+	readings   []reading
+}
+
+func (r *report) checkIdentities(w *world, uses []keyUse) []keyUse {
+	const smallestShare = 1024
+	t := r.tree
+	checkers := make([]identityChecker, min(runtime.GOMAXPROCS(0), 1+len(t.nodes)/smallestShare))
+	var workers sync.WaitGroup
+	for i := range checkers {
+		c := &checkers[i]
+		*c = identityChecker{report: report{tree: t}, world: w, lastParent: none, domains: map[domainKey]*domain{}, covers: map[*node]*zone.Record{}}
+		share := t.nodes[i*len(t.nodes)/len(checkers) : (i+1)*len(t.nodes)/len(checkers)]
+		workers.Go(func() {
+			for j := range share {
+				c.checkNode(&share[j])
+			}
+		})
+	}
+	workers.Wait()
+	for i := range checkers {
+		r.findings, uses = append(r.findings, checkers[i].findings...), append(uses, checkers[i].uses...)
+	}
+	r.checkSemicolons()
+	r.checkDomains(w, checkers)
+	return uses
+}
+
+func (c *identityChecker) checkNode(n *node) {
+	if n.holds&(holdsTXT|holdsCNAME) == 0 {
+		return
+	}
+	t := c.tree
+	c.texts = t.appendRRset(c.texts[:0], n, dns.TypeTXT)
+	owner, ok := records.Classify(n.name)
+	// Labels such as _adsp._domainkey belong to other protocols.
+	if ok && owner.Kind == records.KindKey && owner.Label[0] == '_' {
+		ok = slices.ContainsFunc(c.texts, func(text *zone.Record) bool { _, claims := claimedProtocol(text); return claims })
+	}
+	if !ok {
+		c.checkOtherText()
+		return
+	}
+	c.found = true
+	if alias := t.first(n, dns.TypeCNAME); alias != nil {
+		c.checkOwner(n, owner, alias, false)
+		c.checkTTL(owner, alias, false)
+		c.checkAlias(n, owner, alias)
+	}
+	if len(c.texts) == 0 {
+		return
+	}
+	readings := c.checkTexts(owner, c.texts)
+	c.checkOwner(n, owner, readings[0].record, readings[0].revoked)
+	for i := range readings {
+		got := &readings[i]
+		c.tally(n, owner, got)
+		if !got.key.IsZero() {
+			sum := sha256.Sum256(got.key.Bytes)
+			c.uses = append(c.uses, keyUse{[16]byte(sum[:]), got.record, t})
+		}
+	}
+}
+
+// checkOtherText looks at TXT records that are at no identity's name.
+func (c *identityChecker) checkOtherText() {
+	for _, record := range c.texts {
+		if records.HasPrivateKey(zone.JoinTXT(record.Data)) {
+			c.add(rulePrivateKey, record, describe(record)+" holds a private key; remove it, and replace the key")
+		}
+		// Mail providers keep DKIM records at names of their own, for customers' CNAMEs.
+		if name, ok := claimedProtocol(record); ok && name != records.ProtocolDKIM && !c.world.aliased[record.Name] {
+			c.add(ruleMisplaced, record, fmt.Sprintf("%s holds a %s record, and verifiers do not look there; move it to %s", record.Name.Bare(), name.Title(), protocols[name].home))
+		}
+	}
+}
+
+// checkTexts judges the TXT records of one identity. Its result lasts until the next call.
+func (c *identityChecker) checkTexts(owner records.Owner, texts []*zone.Record) []reading {
+	claims := func(record *zone.Record) bool { _, ok := claimedProtocol(record); return ok }
+	// DKIM's version is optional, so its verifiers cannot pick their record out.
+	skipsOthers := len(texts) > 1 && owner.Protocol != records.ProtocolDKIM && slices.ContainsFunc(texts, claims)
+	c.readings = c.readings[:0]
+	for _, record := range texts {
+		got := readRecord(owner, record)
+		if skipsOthers && !claims(record) && got.problems.Has(records.CauseVersion) && !got.problems.Has(records.CausePrivateKey) {
+			c.add(ruleUnrelatedText, record, fmt.Sprintf("%s also holds text that is no %s record, which a verifier may pick; move it to another name", record.Name.Bare(), owner.Protocol.Title()))
+			continue
+		}
+		c.readings = append(c.readings, got)
+	}
+	first, lasting := c.readings[0].record, 0
+	var outlasting *reading
+	for i := range c.readings {
+		if got := &c.readings[i]; outlasting == nil || !outlasting.expires.IsZero() && (got.expires.IsZero() || got.expires.After(outlasting.expires)) {
+			outlasting = got
+		}
+	}
+	for i := range c.readings {
+		got := &c.readings[i]
+		if got.expires.IsZero() {
+			lasting++
+		}
+		switch {
+		case owner.Protocol != records.ProtocolSAIP && i > 0:
+			c.add(ruleSeveralRecords, got.record, fmt.Sprintf("%s already has a record%s, and %s takes one; keep one, or give each key its own selector", first.Name.Bare(), where(first, got.record), owner.Protocol.Title()))
+		case owner.Protocol == records.ProtocolSAIP && got.expires.IsZero() && lasting > 1:
+			c.add(ruleSAIPOverlap, got.record, first.Name.Bare()+" has several records with no exp; remove the old one, or give it an exp")
+		}
+		c.checkReading(owner, got)
+		c.checkDates(owner, got, got != outlasting && !outlasting.expired(c.world.now))
+	}
+	return c.readings
+}
+
+func (c *identityChecker) checkReading(owner records.Owner, got *reading) {
+	record := got.record
+	for _, problem := range got.problems {
+		c.add(protocols[owner.Protocol].ruleFor(problem.Cause), record, problem.Message)
+	}
+	for _, warning := range got.warnings {
+		c.add(warningRule(warning.Cause), record, warning.Message)
+	}
+	c.checkTTL(owner, record, got.revoked)
+	const locallyAdministered = 0x02
+	if len(got.mac) > 0 && got.mac[0]&locallyAdministered != 0 && !got.key.IsZero() {
+		if want := records.VirtualMAC(got.key); !bytes.Equal(got.mac, want) {
+			c.add(ruleVirtualMAC, record, "mac is a virtual MAC, and not the one of this key; write mac="+strings.ToUpper(want.String()))
+		}
+	}
+	isAgent := owner.Protocol == records.ProtocolApertoID && owner.Kind == records.KindKey
+	switch {
+	case got.revoked || len(got.problems) > 0:
+	case got.include != "":
+		c.checkInclude(got)
+	case got.testing:
+		c.add(ruleProvesNothing, record, "t=y tells verifiers not to reject failures; remove it when testing is over")
+	case isAgent && got.key.IsZero():
+		c.add(ruleProvesNothing, record, "the agent has no key, so it passes without proving anything; add k, pk and exp")
+	}
+}
+
+func (c *identityChecker) checkTTL(owner records.Owner, record *zone.Record, revoked bool) {
+	limit := protocols[owner.Protocol].maxTTL
+	switch {
+	case record.TTL == 0 && owner.Protocol == records.ProtocolSAIP:
+		c.add(ruleSAIPTTLZero, record, "the TTL is 0, and SAIP verifiers must not use such a key; write 300")
+	case record.TTL == 0:
+		c.add(ruleIdentityTTL, record, "the TTL is 0, so every message costs a query; write 300 or more")
+	case owner.Kind == records.KindPolicy || owner.Kind == records.KindBindingPolicy:
+	case revoked && owner.Protocol == records.ProtocolApertoID && record.TTL > revokedTTL:
+		c.add(ruleIdentityTTL, record, fmt.Sprintf("the TTL is %d; a revocation record takes %d", record.TTL, revokedTTL))
+	case !revoked && record.TTL > limit:
+		c.add(ruleIdentityTTL, record, fmt.Sprintf("the TTL is %d, and a revoked key stays in caches that long; %s takes %d at most", record.TTL, owner.Protocol.Title(), limit))
+	}
+}
+
+// checkDates spares a record that is succeeded: it is meant to run out.
+func (c *identityChecker) checkDates(owner records.Owner, got *reading, succeeded bool) {
+	now, record := c.world.now, got.record
+	if got.revoked {
+		return
+	}
+	for _, end := range []struct {
+		what, fix string
+		at        time.Time
+	}{{"the record", "publish a new key, or a later expiry", got.expires}, {"the letter of intent", "renew aloi-expires", got.intentExpires}} {
+		switch {
+		case end.at.IsZero() || end.at.Sub(now) > expiryNotice:
+		case now.After(end.at) && succeeded:
+			c.add(ruleExpiring, record, fmt.Sprintf("%s expired at %s, and has a successor; remove it", end.what, stamp(end.at)))
+		case now.After(end.at):
+			c.add(ruleExpired, record, fmt.Sprintf("%s expired at %s; %s", end.what, stamp(end.at), end.fix))
+		case !succeeded:
+			c.add(ruleExpiring, record, fmt.Sprintf("%s expires at %s; %s", end.what, stamp(end.at), end.fix))
+		}
+	}
+	switch {
+	case owner.Protocol != records.ProtocolApertoID:
+	case got.expires.Sub(now) > records.ApertoIDMaxLifetime:
+		c.add(ruleLifetime, record, fmt.Sprintf("exp is %s, more than 90 days ahead; write %d or less", stamp(got.expires), now.Add(records.ApertoIDMaxLifetime).Unix()))
+	case got.expires.IsZero() && !got.key.IsZero() && len(got.problems) == 0:
+		c.add(ruleLifetime, record, "the key never expires; add an exp at most 90 days ahead")
+	}
+}

@@ -1,0 +1,89 @@
+package lint
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// isNameserver reports whether some NS record points at name, which makes its addresses glue.
+func (t *tree) isNameserver(name zone.Name) bool {
+	if t.nameservers == nil {
+		t.nameservers = map[zone.Name]bool{}
+		for i := range t.Records {
+			if record := &t.Records[i]; record.Type == dns.TypeNS {
+				t.nameservers[targetOf(record)] = true
+			}
+		}
+	}
+	return t.nameservers[name]
+}
+
+// checkTargets follows the names that records point at.
+func (r *report) checkTargets(w *world) {
+	t := r.tree
+	for i := range t.nodes {
+		n := &t.nodes[i]
+		if n.cut != none || n.holds&(holdsNS|holdsCNAME|holdsDNAME|holdsOther) == 0 {
+			continue
+		}
+		for record := range t.all(n) {
+			switch record.Type {
+			case dns.TypeNS, dns.TypeMX, dns.TypeSRV, dns.TypeCNAME, dns.TypeDNAME:
+				r.checkTarget(w, n, record, targetOf(record))
+			}
+		}
+	}
+}
+
+func (r *report) checkTarget(w *world, n *node, record *zone.Record, target zone.Name) {
+	t := r.tree
+	if t.doubled != "" && target.Within(t.doubled) {
+		r.add(ruleDoubled, record, fmt.Sprintf("%s points at %s, which has the zone's name twice; end the name with a dot", describe(record), target.Bare()))
+	}
+	switch record.Type {
+	case dns.TypeDNAME:
+	case dns.TypeCNAME:
+		if _, identity := records.Classify(n.name); identity {
+			return // the identity rules say more
+		}
+		if _, _, loops := w.resolve(t, target); loops {
+			r.add(ruleCNAMELoop, record, describe(record)+" leads into a loop; point it at a name that has data")
+		} else if end := w.lookup(t, target); end.known && end.node == nil {
+			r.add(ruleCNAMEDangling, record, fmt.Sprintf("%s points at %s, which does not exist; add it, or end an outside name with a dot", describe(record), target.Bare()))
+		}
+	default:
+		if target != zone.Root { // "no such service" (RFC 7505, RFC 2782)
+			r.checkHost(w, n, record, target)
+		}
+	}
+}
+
+func (r *report) checkHost(w *world, n *node, record *zone.Record, target zone.Name) {
+	t := r.tree
+	points := fmt.Sprintf("%s points at %s", describe(record), target.Bare())
+	host := w.lookup(t, target)
+	if host.holds(holdsCNAME) {
+		r.add(ruleTargetCNAME, record, points+", which is a CNAME; point it at the name that has the address (RFC 2181 §10.3)")
+	}
+	glue := t.find(target)
+	hasGlue := glue != nil && glue.holds&holdsAddress != 0
+	needsGlue := record.Type == dns.TypeNS && target.Within(n.name) && !t.Partial && (n != t.apex() || host.tree == t)
+	_, notAddress := netip.ParseAddr(strings.TrimSuffix(target.Bare(), "."+t.Origin.Bare()))
+	switch {
+	case notAddress == nil:
+		r.add(ruleTargetAddress, record, points+", an address where a name belongs; give the host a name with an A record, and point at that")
+	case hasGlue || host.holds(holdsAddress):
+	case needsGlue:
+		r.add(ruleMissingGlue, record, points+", which has no address, so resolvers cannot reach it; add an A or AAAA record for it")
+	case host.known && !host.holds(holdsCNAME):
+		r.add(ruleTargetAddress, record, points+", which has no address; add an A or AAAA record, or end an outside name with a dot")
+	case record.Type == dns.TypeNS && host.tree == nil && target.Within(t.Origin) && !t.Partial:
+		r.add(ruleTargetAddress, record, points+", which lies below another cut and has no glue; add an A or AAAA record for it")
+	}
+}
