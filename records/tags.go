@@ -135,7 +135,7 @@ func (r *tagReader) finish(text string) {
 			r.problems.add(CauseMissingTag, name, fmt.Sprintf("%s is missing; %s requires it", name, r.format.protocol.Title()))
 		}
 	}
-	if len(r.problems)+len(r.warnings) > 0 && HasPrivateKey(text) {
+	if len(r.problems)+len(r.warnings) > 0 && !r.problems.Has(CausePrivateKey) && HasPrivateKey(text) {
 		r.problems.add(CausePrivateKey, "", "the record "+privateKeyMessage)
 	}
 }
