@@ -62,32 +62,35 @@ func zoneError(origin zone.Name, err error) error {
 // treeBuilder fills leaves with entries that come in order, and sets the others aside.
 type treeBuilder struct {
 	leaves []*page
-	open   page
+	open   []entry // the next leaf
+	weight int
+	memory []byte // holds the bytes of open
 	late   []entry
 }
 
 func (t *treeBuilder) add(e entry) {
-	if count := t.open.len(); count > 0 {
-		if bytes.Compare(e.key, t.open.key(count-1)) <= 0 {
+	if len(t.open) > 0 {
+		if compareEntries(e, t.open[len(t.open)-1]) <= 0 {
 			t.late = append(t.late, entry{key: bytes.Clone(e.key), value: bytes.Clone(e.value)})
 			return
 		}
-		if t.open.size()+e.weight() > pageSize {
+		if t.weight+e.weight() > pageSize {
 			t.closeLeaf()
 		}
 	}
-	t.open.add(e)
+	start := len(t.memory)
+	t.memory = append(append(t.memory, e.key...), e.value...)
+	t.open = append(t.open, entry{key: t.memory[start : start+len(e.key)], value: t.memory[start+len(e.key):]})
+	t.weight += e.weight()
 }
 
 func (t *treeBuilder) closeLeaf() {
-	size := len(t.open.entries)
-	memory := bytes.Join([][]byte{t.open.entries, t.open.starts}, nil)
-	t.leaves = append(t.leaves, &page{entries: memory[:size], starts: memory[size:]})
-	t.open = page{entries: t.open.entries[:0], starts: t.open.starts[:0]}
+	t.leaves = append(t.leaves, newPage(t.open))
+	t.open, t.weight, t.memory = t.open[:0], 0, t.memory[:0]
 }
 
 func (t *treeBuilder) finish(z *Zone) (*page, error) {
-	if t.open.len() > 0 {
+	if len(t.open) > 0 {
 		t.closeLeaf()
 	}
 	root := rootOf(t.leaves)

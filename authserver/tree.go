@@ -2,82 +2,8 @@ package authserver
 
 import (
 	"bytes"
-	"encoding/binary"
 	"slices"
 )
-
-const (
-	// pageSize trades the bytes that a change copies against the overhead of a page.
-	pageSize = 4096
-	// childWeight keeps inner pages narrow, since each change rewrites one per level.
-	childWeight = 48
-)
-
-// page is a node of an immutable B+ tree. A change copies the pages on its path
-// and shares the rest, so readers need no lock and a version is one pointer.
-// No page is empty; nil is the empty tree.
-type page struct {
-	entries  []byte  // each: key length, key, value
-	starts   []byte  // each: an offset into entries; shares their allocation
-	children []*page // nil in a leaf; key i is the first key below child i
-}
-
-// entry is one item of a page. As an edit, an entry with no value deletes its key.
-type entry struct {
-	key, value []byte
-	child      *page
-}
-
-func compareEntries(a, b entry) int { return bytes.Compare(a.key, b.key) }
-
-func (e entry) weight() int {
-	if e.child != nil {
-		return len(e.key) + childWeight
-	}
-	return 4 + len(e.key) + len(e.value)
-}
-
-func (p *page) len() int  { return len(p.starts) / 2 }
-func (p *page) size() int { return len(p.entries) + len(p.starts) + len(p.children)*childWeight }
-
-func (p *page) start(i int) int { return int(binary.LittleEndian.Uint16(p.starts[2*i:])) }
-
-func (p *page) key(i int) []byte {
-	rest := p.entries[p.start(i):]
-	return rest[2 : 2+binary.LittleEndian.Uint16(rest)]
-}
-
-func (p *page) entry(i int) entry {
-	key := p.key(i)
-	if p.children != nil {
-		return entry{key: key, child: p.children[i]}
-	}
-	end := len(p.entries)
-	if i+1 < p.len() {
-		end = p.start(i + 1)
-	}
-	return entry{key: key, value: p.entries[p.start(i)+2+len(key) : end]}
-}
-
-func (p *page) appendEntries(list []entry) []entry {
-	for i := range p.len() {
-		list = append(list, p.entry(i))
-	}
-	return list
-}
-
-// rank counts the page's keys that are at most key.
-func (p *page) rank(key []byte) int {
-	low, high := 0, p.len()
-	for low < high {
-		if middle := (low + high) / 2; bytes.Compare(p.key(middle), key) <= 0 {
-			low = middle + 1
-		} else {
-			high = middle
-		}
-	}
-	return low
-}
 
 // floor gives the last entry whose key is at most key, or the zero entry.
 func (p *page) floor(key []byte) entry {
@@ -134,7 +60,7 @@ func (p *page) edited(edits []entry) *page {
 		return p
 	}
 	if p == nil {
-		p = &page{}
+		return rootOf(paginate(slices.DeleteFunc(edits, func(e entry) bool { return e.value == nil })))
 	}
 	return rootOf(p.rewrite(edits))
 }
@@ -213,32 +139,6 @@ func paginate(list []entry) []*page {
 		list, left = list[count:], left-weight
 	}
 	return pages
-}
-
-func newPage(list []entry) *page {
-	size := 0
-	for _, e := range list {
-		size += 2 + len(e.key) + len(e.value)
-	}
-	memory := make([]byte, size+2*len(list))
-	p := &page{entries: memory[:0:size], starts: memory[size:size]}
-	if list[0].child != nil {
-		p.children = make([]*page, 0, len(list))
-	}
-	for _, e := range list {
-		p.add(e)
-	}
-	return p
-}
-
-// add appends to a page that no reader has seen yet.
-func (p *page) add(e entry) {
-	p.starts = binary.LittleEndian.AppendUint16(p.starts, uint16(len(p.entries)))
-	p.entries = binary.LittleEndian.AppendUint16(p.entries, uint16(len(e.key)))
-	p.entries = append(append(p.entries, e.key...), e.value...)
-	if e.child != nil {
-		p.children = append(p.children, e.child)
-	}
 }
 
 // rootOf builds the levels above pages of one height.

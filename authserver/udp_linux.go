@@ -14,7 +14,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const batchSize = 64
+const (
+	batchSize = 64
+	// Once busyBatch requests queue up, a short pause lets the next batch fill, as a network
+	// card delays its interrupts. That costs less than waking for every few packets.
+	// A quiet socket and a saturated one never pause.
+	gatherNanoseconds = 50_000
+	busyBatch         = 4
+)
 
 // bindUDP opens a socket per core. The first binds without SO_REUSEPORT, and so
 // fails if anything has the address; only then is it opened to the others.
@@ -105,6 +112,11 @@ func (s *Server) serveUDP(socket *udpSocket) {
 		_ = raw.Write(transmit) // it fails only once the socket is closed
 		for i := range b.received {
 			b.prepare(i)
+		}
+		if busyBatch <= b.received && b.received < batchSize/2 {
+			// Raw, since handing the thread's work to another would cost more than the pause saves.
+			pause := unix.Timespec{Nsec: gatherNanoseconds}
+			_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&pause)), 0, 0)
 		}
 	}
 }

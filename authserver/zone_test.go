@@ -17,14 +17,18 @@ import (
 
 func TestTreeAgreesWithAMap(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	randomKey := func() string { return fmt.Sprintf("%0100d", random.IntN(5000)) }
+	randomKey := func() string {
+		// Keys share long runs, and some are prefixes of others.
+		n := random.IntN(5000)
+		return fmt.Sprintf("%080d%s%d", n%7, strings.Repeat("\x00", n%11), n)[:80+n%11+min(n%5, 1)*len(fmt.Sprint(n))]
+	}
 	model := map[string]string{}
 	var root *page
-	for round := range 200 {
+	for round := range 100 {
 		batch := map[string][]byte{}
 		for range 1 + random.IntN(1<<random.IntN(13)) {
 			var value []byte
-			if growing := round/50%2 == 0; growing && random.IntN(4) > 0 {
+			if growing := round/25%2 == 0; growing && random.IntN(4) > 0 {
 				value = bytes.Repeat([]byte{byte(round)}, 1+random.IntN(300))
 				if random.IntN(500) == 0 {
 					value = make([]byte, 70000)
