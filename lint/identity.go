@@ -34,7 +34,7 @@ type identityChecker struct {
 	readings   []reading
 }
 
-func (r *report) checkIdentities(w *world, uses []keyUse) []keyUse {
+func (r *report) checkIdentities(w *world) (uses []keyUses) {
 	const smallestShare = 1024
 	t := r.tree
 	checkers := make([]identityChecker, min(runtime.GOMAXPROCS(0), 1+len(t.nodes)/smallestShare))
@@ -43,6 +43,7 @@ func (r *report) checkIdentities(w *world, uses []keyUse) []keyUse {
 		c := &checkers[i]
 		*c = identityChecker{report: report{tree: t}, world: w, lastParent: none, domains: map[domainKey]*domain{}, covers: map[*node]*zone.Record{}}
 		share := t.nodes[i*len(t.nodes)/len(checkers) : (i+1)*len(t.nodes)/len(checkers)]
+		c.uses = make([]keyUse, 0, len(share))
 		workers.Go(func() {
 			for j := range share {
 				c.checkNode(&share[j])
@@ -51,7 +52,7 @@ func (r *report) checkIdentities(w *world, uses []keyUse) []keyUse {
 	}
 	workers.Wait()
 	for i := range checkers {
-		r.findings, uses = append(r.findings, checkers[i].findings...), append(uses, checkers[i].uses...)
+		r.findings, uses = append(r.findings, checkers[i].findings...), append(uses, keyUses{t.File, checkers[i].uses})
 	}
 	r.checkSemicolons()
 	r.checkDomains(w, checkers)
@@ -89,7 +90,7 @@ func (c *identityChecker) checkNode(n *node) {
 		c.tally(n, owner, got)
 		if !got.key.IsZero() {
 			sum := sha256.Sum256(got.key.Bytes)
-			c.uses = append(c.uses, keyUse{[16]byte(sum[:]), got.record, t})
+			c.uses = append(c.uses, keyUse{[8]byte(sum[:]), got.record})
 		}
 	}
 }

@@ -96,7 +96,7 @@ func Check(options Options, zones ...Zone) []Finding {
 func check(now time.Time, zones []Zone) []Finding {
 	w := newWorld(now, zones)
 	var r report
-	var uses []keyUse
+	var uses []keyUses
 	for _, t := range w.trees {
 		r.tree = t
 		r.checkSyntax()
@@ -106,7 +106,7 @@ func check(now time.Time, zones []Zone) []Finding {
 		r.checkStructure()
 		r.checkTargets(w)
 		r.checkDNSSEC(now)
-		uses = r.checkIdentities(w, uses)
+		uses = append(uses, r.checkIdentities(w)...)
 	}
 	r.checkKeyReuse(uses)
 	return r.findings

@@ -145,20 +145,30 @@ func (r *report) checkSemicolons() {
 
 // keyUse is one record that publishes a key.
 type keyUse struct {
-	hash   [16]byte
+	hash   [8]byte
 	record *zone.Record
-	tree   *tree
 }
 
-func (r *report) checkKeyReuse(uses []keyUse) {
-	first := make(map[[16]byte]int32, len(uses))
-	for i, use := range uses {
-		at, ok := first[use.hash]
-		if !ok {
-			first[use.hash] = int32(i)
-		} else if other := uses[at].record; other.Name != use.record.Name {
-			r.findings = append(r.findings, ruleKeyReuse.finding(cmp.Or(use.record.File, use.tree.File), use.record.Line, use.record.Name,
-				fmt.Sprintf("%s has the same key%s, so revoking one leaves it alive; give each identity its own", other.Name.Bare(), where(other, use.record))))
+// keyUses is what one checker found in the zone of one file.
+type keyUses struct {
+	file string
+	list []keyUse
+}
+
+func (r *report) checkKeyReuse(all []keyUses) {
+	count := 0
+	for _, uses := range all {
+		count += len(uses.list)
+	}
+	first := make(map[[8]byte]*zone.Record, count)
+	for _, uses := range all {
+		for _, use := range uses.list {
+			if other := first[use.hash]; other == nil {
+				first[use.hash] = use.record
+			} else if other.Name != use.record.Name {
+				r.findings = append(r.findings, ruleKeyReuse.finding(cmp.Or(use.record.File, uses.file), use.record.Line, use.record.Name,
+					fmt.Sprintf("%s has the same key%s, so revoking one leaves it alive; give each identity its own", other.Name.Bare(), where(other, use.record))))
+			}
 		}
 	}
 }

@@ -33,12 +33,13 @@ var (
 	ruleDNAMEBesideNS = unservable("dname-delegation", "A DNAME stands beside a delegation")
 	ruleBelowDNAME    = unservable("below-dname", "A record lies below a DNAME")
 	ruleRRsetSize     = unservable("rrset-size", "An RRset does not fit in a DNS message")
-	ruleMissingGlue   = rule("missing-glue", Error, "A nameserver inside the zone that it serves has no address")
+	ruleMissingGlue   = rule("missing-glue", Error, "A nameserver whose name is in the zone has no address")
+	ruleSiblingGlue   = rule("missing-sibling-glue", Warning, "A delegation's nameserver lies in another delegation, and has no glue")
 	ruleDSMisplaced   = rule("ds-misplaced", Error, "A DS record is not at a delegation")
 	ruleWildcardNS    = rule("wildcard-ns", Error, "A wildcard is delegated")
 	ruleHiddenByCut   = rule("hidden-by-cut", Warning, "A record at or below a delegation is never served")
 	ruleTargetCNAME   = rule("target-cname", Warning, "An MX, NS or SRV record points at an alias")
-	ruleTargetAddress = rule("target-address", Warning, "An MX, NS or SRV record points at a name in the zone with no address, or at an address")
+	ruleTargetAddress = rule("target-address", Warning, "An MX, NS or SRV record points at a name with no address, or at an address")
 	ruleCNAMEDangling = rule("cname-dangling", Warning, "A CNAME points at a name that does not exist")
 	ruleCNAMELoop     = rule("cname-loop", Warning, "A chain of CNAMEs never ends")
 	ruleMixedTTL      = rule("mixed-ttl", Warning, "The records of one RRset have different TTLs")
@@ -122,7 +123,7 @@ var (
 
 var allRules = []*Rule{
 	ruleSyntax, ruleSOA, ruleApexNS, ruleOutOfZone, ruleCNAMEConflict, ruleDNAMEMultiple, ruleDNAMEBesideNS, ruleBelowDNAME,
-	ruleRRsetSize, ruleMissingGlue, ruleDSMisplaced, ruleWildcardNS, ruleHiddenByCut, ruleTargetCNAME, ruleTargetAddress,
+	ruleRRsetSize, ruleMissingGlue, ruleDSMisplaced, ruleWildcardNS, ruleSiblingGlue, ruleHiddenByCut, ruleTargetCNAME, ruleTargetAddress,
 	ruleCNAMEDangling, ruleCNAMELoop, ruleMixedTTL, ruleDoubled, ruleHostName, ruleSOATimers, ruleIgnoreComment,
 
 	ruleSAIPRecord, ruleSAIPKey, ruleUASIRecord, ruleUASIKey, ruleApertoIDRecord, ruleApertoIDKey, ruleDKIMRecord, ruleDKIMKey,

@@ -73,17 +73,25 @@ func (r *report) checkHost(w *world, n *node, record *zone.Record, target zone.N
 	}
 	glue := t.find(target)
 	hasGlue := glue != nil && glue.holds&holdsAddress != 0
-	needsGlue := record.Type == dns.TypeNS && target.Within(n.name) && !t.Partial && (n != t.apex() || host.tree == t)
+	needsGlue := record.Type == dns.TypeNS && target.Within(t.Origin) && !t.Partial
 	_, notAddress := netip.ParseAddr(strings.TrimSuffix(target.Bare(), "."+t.Origin.Bare()))
 	switch {
 	case notAddress == nil:
 		r.add(ruleTargetAddress, record, points+", an address where a name belongs; give the host a name with an A record, and point at that")
 	case hasGlue || host.holds(holdsAddress):
-	case needsGlue:
-		r.add(ruleMissingGlue, record, points+", which has no address, so resolvers cannot reach it; add an A or AAAA record for it")
+	case needsGlue && n != t.apex() && !target.Within(n.name) && t.inDelegation(target):
+		r.add(ruleSiblingGlue, record, points+", which lies in another delegation and has no glue; add an A or AAAA record for it")
+	case needsGlue && (target.Within(n.name) || !host.holds(holdsCNAME)):
+		r.add(ruleMissingGlue, record, points+", which has no address, so resolvers cannot reach it; add glue, an A or AAAA record, or end an outside name with a dot")
 	case host.known && !host.holds(holdsCNAME):
 		r.add(ruleTargetAddress, record, points+", which has no address; add an A or AAAA record, or end an outside name with a dot")
-	case record.Type == dns.TypeNS && host.tree == nil && target.Within(t.Origin) && !t.Partial:
-		r.add(ruleTargetAddress, record, points+", which lies below another cut and has no glue; add an A or AAAA record for it")
 	}
+}
+
+// inDelegation reports whether a name within the zone, existing or not, is delegated away.
+func (t *tree) inDelegation(name zone.Name) bool {
+	for t.find(name) == nil {
+		name = name.Parent()
+	}
+	return t.delegationOver(t.find(name)) != nil
 }

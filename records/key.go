@@ -163,7 +163,7 @@ func (k PublicKey) checkDER(rsaBits int) *keyFault {
 }
 
 func wrongAlgorithm(found, want Algorithm) *keyFault {
-	return &keyFault{CauseKeyAlgorithm, fmt.Sprintf("is an %s key, where %s is expected", found, want)}
+	return &keyFault{CauseKeyAlgorithm, fmt.Sprintf("is an %s key, and not %s; change the key or the algorithm", found, want)}
 }
 
 var neutralPoint = edwards25519.NewIdentityPoint()

@@ -17,6 +17,9 @@ func PackTXT(value string) []byte {
 
 // JoinTXT gives the raw value of a TXT record: its strings with nothing between them.
 func JoinTXT(rdata []byte) string {
+	if len(rdata) > 0 && int(rdata[0]) == len(rdata)-1 {
+		return string(rdata[1:])
+	}
 	value := make([]byte, 0, len(rdata))
 	for len(rdata) > 0 {
 		end := min(1+int(rdata[0]), len(rdata))
