@@ -17,7 +17,7 @@ import (
 
 const (
 	origin zone.Name = "\x07example\x04test\x00"
-	apex             = "@ SOA ns admin 1 3600 600 86400 60\n@ NS ns\nns A 127.0.0.1\n"
+	apex   string    = "@ SOA ns admin 1 3600 600 86400 60\n@ NS ns\nns A 127.0.0.1\n"
 )
 
 var (
