@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"github.com/miekg/dns"
 
@@ -65,6 +66,12 @@ func (c *identityChecker) checkNode(n *node) {
 	}
 	t := c.tree
 	c.texts = t.appendRRset(c.texts[:0], n, dns.TypeTXT)
+	for _, text := range c.texts {
+		// A length byte may itself be above 127, so only the joined text can fail.
+		if !utf8.Valid(text.Data) && !utf8.ValidString(zone.JoinTXT(text.Data)) {
+			c.add(ruleTextEncoding, text, describe(text)+" is not UTF-8, and is published as it is; unless it is meant as bytes, save the file as UTF-8")
+		}
+	}
 	owner, ok := records.Classify(n.name)
 	// Labels such as _adsp._domainkey belong to other protocols.
 	if ok && owner.Kind == records.KindKey && owner.Label[0] == '_' {

@@ -45,6 +45,7 @@ var (
 	ruleMixedTTL      = rule("mixed-ttl", Warning, "The records of one RRset have different TTLs")
 	ruleDoubled       = rule("doubled-origin", Warning, "A name ends in the zone's name twice")
 	ruleHostName      = rule("host-name", Warning, "A name is not ASCII, or an address record's name is not a host name")
+	ruleTextEncoding  = rule("text-encoding", Warning, "A TXT record is not UTF-8, as when its file was saved in a code page")
 	ruleSOATimers     = rule("soa-timers", Warning, "Secondaries would drop the zone before they retry a refresh")
 	ruleIgnoreComment = rule("ignore-comment", Warning, "A keyzone:ignore comment names no known rule")
 )
@@ -124,7 +125,7 @@ var (
 var allRules = []*Rule{
 	ruleSyntax, ruleSOA, ruleApexNS, ruleOutOfZone, ruleCNAMEConflict, ruleDNAMEMultiple, ruleDNAMEBesideNS, ruleBelowDNAME,
 	ruleRRsetSize, ruleMissingGlue, ruleDSMisplaced, ruleWildcardNS, ruleSiblingGlue, ruleHiddenByCut, ruleTargetCNAME, ruleTargetAddress,
-	ruleCNAMEDangling, ruleCNAMELoop, ruleMixedTTL, ruleDoubled, ruleHostName, ruleSOATimers, ruleIgnoreComment,
+	ruleCNAMEDangling, ruleCNAMELoop, ruleMixedTTL, ruleDoubled, ruleHostName, ruleTextEncoding, ruleSOATimers, ruleIgnoreComment,
 
 	ruleSAIPRecord, ruleSAIPKey, ruleUASIRecord, ruleUASIKey, ruleApertoIDRecord, ruleApertoIDKey, ruleDKIMRecord, ruleDKIMKey,
 	ruleWeakKey, rulePrivateKey, ruleRepeatedTag, ruleSeveralRecords, ruleExpired, ruleSAIPTTLZero, ruleVirtualMAC,

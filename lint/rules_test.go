@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	origin zone.Name = "\x07example\x03com\x00"
-	apex             = "@ SOA ns.example.net. admin 1 2h 15m 2w 5m\n@ NS ns.example.net.\n"
+	origin = zone.Name("\x07example\x03com\x00")
+	apex   = "@ SOA ns.example.net. admin 1 2h 15m 2w 5m\n@ NS ns.example.net.\n"
 )
 
 var (

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	origin zone.Name = "\x07example\x03com\x00"
-	apex             = "@ 100 SOA ns.example.net. admin 1 2 3 4 55\n@ NS ns.example.net.\n"
+	origin = zone.Name("\x07example\x03com\x00")
+	apex   = "@ 100 SOA ns.example.net. admin 1 2 3 4 55\n@ NS ns.example.net.\n"
 )
 
 // save writes files, given as name and text in turn, and gives the first one's path.
