@@ -1,0 +1,69 @@
+// Package atomicfile writes files so that a reader, or a crash, finds either the
+// old content or the whole of the new.
+package atomicfile
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// Replace gives path the content that write makes, with the given mode.
+func Replace(path string, mode fs.FileMode, write func(io.Writer) error) error {
+	draft, err := newDraft(path)
+	if err != nil {
+		return err
+	}
+	defer os.Remove(draft.Name())
+	if err := errors.Join(write(draft), draft.Chmod(mode), draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(draft.Name(), path); err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// Write is Replace for content that is at hand.
+func Write(path string, mode fs.FileMode, content []byte) error {
+	return Replace(path, mode, func(w io.Writer) error {
+		_, err := w.Write(content)
+		return err
+	})
+}
+
+// Create has build fill an empty file of mode 0600, and then gives it the name
+// path. If path exists by then, that file stays, and there is no error.
+func Create(path string, build func(draft string) error) error {
+	draft, err := newDraft(path)
+	if err != nil {
+		return err
+	}
+	defer os.Remove(draft.Name())
+	if err := errors.Join(build(draft.Name()), draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	if err := os.Link(draft.Name(), path); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+func newDraft(path string) (*os.File, error) {
+	return os.CreateTemp(filepath.Dir(path), ".draft-*")
+}
+
+// SyncDir makes the names in a folder durable.
+func SyncDir(path string) error {
+	if runtime.GOOS == "windows" {
+		return nil // it cannot sync a folder, and journals its names
+	}
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}

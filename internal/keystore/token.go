@@ -1,0 +1,37 @@
+package keystore
+
+import (
+	"crypto"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/hex"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/keyzone/keyzone/internal/textfile"
+	"github.com/keyzone/keyzone/selectors"
+)
+
+// TokenKeyID gives, in hex, the CKA_ID of a key that keyzone made in a token.
+// It follows from the public key, so nothing else has to be stored.
+func TokenKeyID(public crypto.PublicKey) (string, error) {
+	der, err := x509.MarshalPKIXPublicKey(public)
+	if err != nil {
+		return "", err
+	}
+	sum := sha256.Sum256(der)
+	return hex.EncodeToString(sum[:20]), nil
+}
+
+func readPIN(token selectors.Token) (string, error) {
+	if token.PINFile != "" {
+		const maxSize = 4096
+		pin, err := textfile.ReadFile(token.PINFile, maxSize)
+		return strings.TrimSpace(string(pin)), err
+	}
+	if pin := os.Getenv(token.PINEnv); pin != "" {
+		return pin, nil
+	}
+	return "", fmt.Errorf("the environment variable %s, which holds the PIN, is not set", token.PINEnv)
+}
