@@ -223,13 +223,12 @@ func (e *Editor) settleTree() error {
 // raiseSerial reviews the apex last, since its SOA depends on all the rest.
 func (e *Editor) raiseSerial(apex *entry, batch *signingBatch, floor uint32) {
 	at := slices.IndexFunc(apex.Sets, func(set zone.RRset) bool { return set.Type == dns.TypeSOA })
-	if at >= 0 && apex.stored.has(dns.TypeSOA) {
-		serial := apex.Sets[at].Serial()
-		changed := len(batch.jobs) > 0 || batch.wouldChange(apex) || slices.ContainsFunc(e.touched, (*entry).servedChanged)
-		if changed {
+	if at >= 0 {
+		serial, first := apex.Sets[at].Serial(), !apex.stored.has(dns.TypeSOA)
+		if !first && (len(batch.jobs) > 0 || batch.wouldChange(apex) || slices.ContainsFunc(e.touched, (*entry).servedChanged)) {
 			serial++
 		}
-		if floor != 0 && zone.SerialBefore(serial, floor) && zone.SerialBefore(apex.Sets[at].Serial(), floor) {
+		if floor != 0 && (first || zone.SerialBefore(serial, floor) && zone.SerialBefore(apex.Sets[at].Serial(), floor)) {
 			serial = floor
 		}
 		if serial == apex.Sets[at].Serial() && !apex.touched {

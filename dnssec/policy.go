@@ -23,7 +23,7 @@ type Policy struct {
 	// Now is the clock's time, and Latest the latest time that the caller has ever
 	// seen. They differ after a clock was set back; signatures then hold for both.
 	Now, Latest time.Time
-	// MinSerial, if not 0, is a serial that the new version must reach.
+	// MinSerial, if not 0, is a serial that the new version must reach. A zone's first version has just that one.
 	MinSerial uint32
 }
 
@@ -52,8 +52,8 @@ func (p Policy) refresh(set zone.RRset, expiry int64) int64 {
 // fresh reports whether a signature can stay. One that outlasts the lifetime
 // cannot, so a shortened lifetime takes effect.
 func (p Policy) fresh(set zone.RRset, sig rrsig) bool {
-	expiry := sig.expiry(p.latest())
-	return p.Now.Unix() < p.refresh(set, expiry) && expiry <= p.latest()+int64(p.Lifetime(set).Seconds())
+	now, expiry := p.Now.Unix(), sig.expiry(p.latest())
+	return sig.inception(now) <= now && now < p.refresh(set, expiry) && expiry <= p.latest()+int64(p.Lifetime(set).Seconds())
 }
 
 // signs reports whether key is to sign the set.

@@ -22,9 +22,12 @@ func (s rrsig) madeBy(key *signer) bool {
 	return Algorithm(s[2]) == key.Algorithm() && binary.BigEndian.Uint16(s[16:]) == key.tag
 }
 
-// expiry reads the 32-bit time as the Unix time nearest to around.
-func (s rrsig) expiry(around int64) int64 {
-	return around + int64(int32(binary.BigEndian.Uint32(s[8:])-uint32(around)))
+func (s rrsig) expiry(around int64) int64    { return nearestTime(s[8:], around) }
+func (s rrsig) inception(around int64) int64 { return nearestTime(s[12:], around) }
+
+// nearestTime reads a 32-bit time as the Unix time nearest to around.
+func nearestTime(field []byte, around int64) int64 {
+	return around + int64(int32(binary.BigEndian.Uint32(field)-uint32(around)))
 }
 
 // signer is a signing key, with its private half once it is needed.

@@ -22,11 +22,10 @@ type protocol struct {
 	vouches bool
 }
 
-const (
-	markerTTL = 300
-	// inPlaceTTL bounds how long caches lag a key that changes under its name.
-	inPlaceTTL = 60
-)
+const markerTTL = 300
+
+// InPlaceTTL bounds how long caches lag a key that changes under its name.
+const InPlaceTTL = 60
 
 var protocols = map[records.Protocol]protocol{
 	records.ProtocolSAIP: {

@@ -20,21 +20,17 @@ func (id *Identity) Render(label string) (zone.RRset, error) {
 	set := zone.RRset{Name: owner, Type: dns.TypeTXT, TTL: id.Spec.TTL}
 	shown, marked, changing := id.keysAt(label)
 	if changing {
-		set.TTL = min(set.TTL, inPlaceTTL)
+		set.TTL = min(set.TTL, InPlaceTTL)
 	}
 	for _, key := range shown {
-		tags := id.Spec.Tags
-		if key.Tags != nil {
-			tags = *key.Tags
-		}
 		if key.State == Draining && rules.drainingTTL != 0 {
 			set.TTL = min(set.TTL, rules.drainingTTL)
 		}
-		if tags.Delegate != "" {
-			set.Type, set.Data = dns.TypeCNAME, [][]byte{[]byte(tags.Delegate)}
+		if target := id.tagsOf(key).Delegate; target != "" {
+			set.Type, set.Data = dns.TypeCNAME, [][]byte{[]byte(target)}
 			return set, nil
 		}
-		value, err := rules.renderChecked(tags, key)
+		value, err := id.Value(key)
 		if err != nil {
 			return zone.RRset{}, fmt.Errorf("%s: %w", owner.Bare(), err)
 		}
@@ -70,13 +66,22 @@ func (id *Identity) keysAt(label string) (shown []Key, marked, changing bool) {
 	return shown, marked, changing
 }
 
-// renderChecked reads the value back, so that a fault in rendering cannot publish the wrong key.
-func (p protocol) renderChecked(tags Tags, key Key) (string, error) {
-	value, err := p.render(tags, key)
+func (id *Identity) tagsOf(key Key) Tags {
+	if key.Tags != nil {
+		return *key.Tags
+	}
+	return id.Spec.Tags
+}
+
+// Value gives one key's TXT value. It reads the value back, so that a fault in
+// rendering cannot publish the wrong key.
+func (id *Identity) Value(key Key) (string, error) {
+	rules := protocols[id.Spec.Protocol]
+	value, err := rules.render(id.tagsOf(key), key)
 	if err != nil {
 		return "", err
 	}
-	read, err := p.read(value)
+	read, err := rules.read(value)
 	if err != nil {
 		return "", fmt.Errorf("the rendered record does not parse: %w", err)
 	}

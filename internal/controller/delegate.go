@@ -1,0 +1,245 @@
+package controller
+
+import (
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// delegate publishes the zone's NS, DS and glue in its parent, if that is a
+// declared zone. It waits until the zone's own servers can answer.
+func (z *zoneEdit) delegate() error {
+	if z.Config.Catalog || z.Delegation.Ended != 0 {
+		return nil
+	}
+	parent, err := z.ch.parentOf(z.Name())
+	if err != nil {
+		return err
+	}
+	if parent == nil {
+		return z.undelegate()
+	}
+	ready := len(z.Delegation.Names) > 0 || z.Confirmed > 0 && !(z.Delegation.Moving && z.Awaiting) ||
+		z.Config.Served() && parent.Config.Served() && len(z.Config.Confirm)+len(z.Config.Transfer.Notify) == 0
+	if z.Delegation.Waiting = !ready; !ready {
+		return nil
+	}
+	shares, err := z.delegationSets()
+	if err != nil || len(shares) == 0 {
+		return err
+	}
+	if z.Delegation.Parent != parent.ID {
+		if err := z.undelegate(); err != nil {
+			return err
+		}
+		if !slices.Contains(parent.Children, z.ID) {
+			parent.Children, parent.dirty = append(parent.Children, z.ID), true
+		}
+		z.ch.audit("delegated", z.Name(), "from "+parent.Name().Bare(), "")
+	}
+	if err := z.leaveFormerZone(); err != nil {
+		return err
+	}
+	names := z.Delegation.Names
+	z.Delegation.Parent, z.Delegation.Names, z.dirty = parent.ID, nil, true
+	for name := range shares {
+		z.Delegation.Names = append(z.Delegation.Names, name)
+	}
+	slices.Sort(z.Delegation.Names)
+	for _, name := range slices.Concat(names, z.Delegation.Names) {
+		if _, err := parent.put(store.FromDelegation, name, shares[name]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// delegationSets gives what the parent should hold for the zone, by name.
+func (z *zoneEdit) delegationSets() (map[zone.Name][]zone.RRset, error) {
+	ns, ds, err := z.cutSets()
+	if err != nil || len(ns.Data) == 0 {
+		return nil, err
+	}
+	shares := map[zone.Name][]zone.RRset{z.Name(): {ns}}
+	z.Delegation.TTL = max(z.Delegation.TTL, ns.TTL)
+	if len(ds.Data) > 0 {
+		shares[z.Name()] = append(shares[z.Name()], ds)
+		z.Delegation.TTL, z.Parent.DSTTL = max(z.Delegation.TTL, ds.TTL), max(z.Parent.DSTTL, ds.TTL)
+	}
+	for _, rdata := range ns.Data {
+		if host := zone.Name(rdata); host.Within(z.Name()) {
+			node, err := z.edit().Node(host)
+			if err != nil {
+				return nil, err
+			}
+			for _, glue := range []zone.RRset{node.Set(dns.TypeA), node.Set(dns.TypeAAAA)} {
+				if len(glue.Data) > 0 {
+					shares[host] = append(shares[host], glue)
+				}
+			}
+		}
+	}
+	return shares, nil
+}
+
+// cutSets gives the zone's NS set, and the DS set that its parent should hold.
+func (z *zoneEdit) cutSets() (ns, ds zone.RRset, err error) {
+	if !z.Config.Served() {
+		return nsSet(z.Config), ds, nil
+	}
+	apex, err := z.edit().Node(z.Name())
+	if err != nil {
+		return ns, ds, err
+	}
+	if z.Config.DNSSEC != nil {
+		ds = z.Keyring.DS(z.Name(), z.Signing.Settings)
+	}
+	return apex.Set(dns.TypeNS), ds, nil
+}
+
+// undelegate takes the zone's delegation out of the parent that has it.
+func (z *zoneEdit) undelegate() error {
+	parent, err := z.ch.zone(z.Delegation.Parent)
+	// A parent that is no longer declared keeps the delegation for as long as it lasts itself.
+	for i := 0; err == nil && parent != nil && !parent.Removed && i < len(z.Delegation.Names); i++ {
+		_, err = parent.put(store.FromDelegation, z.Delegation.Names[i], nil)
+	}
+	z.Delegation.Names = nil
+	if !z.Removed {
+		z.Delegation.Parent = 0
+	}
+	return err
+}
+
+// move makes another zone an identity's home. The old one goes on holding its
+// records for as long as resolvers may look there.
+func (ch *change) move(id *tracked, home *zoneEdit) error {
+	if id.Former != home.ID {
+		if err := ch.dropFormer(id); err != nil {
+			return err
+		}
+	}
+	old, err := ch.zone(id.Zone)
+	if err != nil {
+		return err
+	}
+	id.Zone, id.Former, id.Version = home.ID, 0, 0
+	if old != nil && id.Published() {
+		id.Former = old.ID
+		home.Delegation.Moving = home.Delegation.Moving || home.Name().Within(old.Name())
+		ch.audit("moved", id.Name, "from zone "+old.Name().Bare()+" to "+home.Name().Bare(), "")
+	}
+	id.Republish()
+	return ch.advance(id)
+}
+
+// leaveFormerZone takes the records of identities that have moved down out of the parent.
+func (z *zoneEdit) leaveFormerZone() error {
+	if !z.Delegation.Moving {
+		return nil
+	}
+	z.Delegation.Moving = false
+	if err := z.ch.saveIdentities(); err != nil {
+		return err
+	}
+	ids, err := z.identities()
+	for i := 0; err == nil && i < len(ids); i++ {
+		err = z.ch.dropFormer(ids[i])
+	}
+	return err
+}
+
+func (ch *change) dropFormer(id *tracked) error {
+	former, err := ch.zone(id.Former)
+	if err != nil || former == nil {
+		return err
+	}
+	id.Former, id.dirty = 0, true
+	for _, label := range id.Labels() {
+		owner, err := id.Spec.Owner(label)
+		if err == nil {
+			err = former.putIdentity(id, zone.RRset{Name: owner})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// identities opens every identity of the zone.
+func (z *zoneEdit) identities() ([]*tracked, error) {
+	names, err := z.ch.tx.NamesIn(z.ID)
+	if err != nil {
+		return nil, err
+	}
+	return z.ch.identities(names...)
+}
+
+// retire drops a zone that is no longer declared, once its identities have
+// drained and no cache holds its delegation.
+func (z *zoneEdit) retire() error {
+	if z.Counts.Published > 0 {
+		return nil
+	}
+	parent, err := z.ch.zone(z.Delegation.Parent)
+	if err != nil {
+		return err
+	}
+	if left := &z.Delegation; parent != nil && !parent.Removed {
+		if left.Ended == 0 {
+			if err := z.undelegate(); err != nil {
+				return err
+			}
+			if err := parent.commit(); err != nil {
+				return err
+			}
+			left.Ended = parent.Version
+		}
+		if parent.Confirmed < left.Ended {
+			return nil
+		}
+		if left.EndSeen.IsZero() {
+			left.EndSeen = z.ch.now
+		}
+		if gone := left.EndSeen.Add(seconds(left.TTL)); gone.After(z.ch.now) {
+			z.Tend = z.Tend.Earlier(store.At(gone))
+			return nil
+		}
+	}
+	if !z.Config.Served() { // a provider goes on serving whatever is left there
+		if err := z.clear(); err != nil {
+			return err
+		}
+		if err := z.commit(); err != nil {
+			return err
+		}
+	}
+	if z.deleted = !z.Awaiting; z.deleted {
+		z.ch.audit("dropped", z.Name(), "the zone is no longer published", "")
+	}
+	return nil
+}
+
+// clear removes a zone's policies, and the records that it held for identities that have moved away.
+func (z *zoneEdit) clear() error {
+	var names []zone.Name
+	if err := z.tree.Each(func(node *dnssec.Node) error {
+		names = append(names, node.Name)
+		return nil
+	}); err != nil {
+		return err
+	}
+	for _, name := range names {
+		for _, source := range []store.Source{store.FromIdentity, store.FromBase} {
+			if _, err := z.put(source, name, nil); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

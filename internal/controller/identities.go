@@ -1,0 +1,281 @@
+package controller
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// tracked is an identity that a change has opened.
+type tracked struct {
+	*store.Identity
+	stored footprint
+	// changed holds the RRsets that have to be put in its zone.
+	changed []zone.RRset
+	dirty   bool
+	// deferred leaves its steps to a later transaction.
+	deferred bool
+	// bulk confirms it by the zone's version, and not record by record.
+	bulk bool
+	// stuck is true if one of its steps failed in this change.
+	stuck   bool
+	deleted bool
+}
+
+// footprint is what an identity accounts for outside its own row.
+type footprint struct {
+	zone   int64
+	counts store.Counts
+	live   []selectors.Key
+	labels []string
+}
+
+func footprintOf(id *store.Identity) footprint {
+	one := func(counted bool) int {
+		if counted {
+			return 1
+		}
+		return 0
+	}
+	f := footprint{zone: id.Zone, counts: store.Counts{
+		Declared: one(!id.Enrolled && !id.Removed), Enrolled: one(id.Enrolled && !id.Removed),
+		Revoked: one(id.Revocation != nil), Published: one(id.Published()),
+	}}
+	for _, key := range id.Keys {
+		if key.Live() && key.Custody != selectors.NoKey {
+			f.live = append(f.live, key)
+		}
+		if key.Label != id.Spec.Name && !slices.Contains(f.labels, key.Label) {
+			f.labels = append(f.labels, key.Label)
+		}
+	}
+	return f
+}
+
+// identities opens those of the named identities that exist.
+func (ch *change) identities(names ...zone.Name) ([]*tracked, error) {
+	stored, err := ch.tx.Identities(names...)
+	if err != nil {
+		return nil, err
+	}
+	return ch.track(stored)
+}
+
+// identity opens one identity. It gives nil if there is none.
+func (ch *change) identity(name zone.Name) (*tracked, error) {
+	if id := ch.ids[name]; id != nil {
+		return id, nil
+	}
+	if _, err := ch.identities(name); err != nil {
+		return nil, err
+	}
+	return ch.ids[name], nil
+}
+
+func (ch *change) track(stored []*store.Identity) ([]*tracked, error) {
+	ids := make([]*tracked, len(stored))
+	for i, id := range stored {
+		if ids[i] = ch.ids[id.Name]; ids[i] != nil {
+			continue
+		}
+		ids[i] = &tracked{Identity: id, stored: footprintOf(id)}
+		ch.ids[id.Name] = ids[i]
+		if err := ch.catchUp(id); err != nil {
+			return nil, err
+		}
+	}
+	return ids, nil
+}
+
+// catchUp activates an identity that was published in bulk, once its zone version is confirmed.
+func (ch *change) catchUp(id *store.Identity) error {
+	if id.Version == 0 {
+		return nil
+	}
+	z, err := ch.zone(id.Zone)
+	if err != nil || z == nil || z.Confirmed < id.Version {
+		return err
+	}
+	id.Version = 0
+	id.Observe(id.Spec.Name, 0, z.NegativeTTL.Longest(ch.now), z.ConfirmedAt)
+	return id.Activate(id.Keys[0].Created)
+}
+
+func (ch *change) newIdentity(name zone.Name, spec selectors.Spec, home *zoneEdit) *tracked {
+	id := &tracked{Identity: &store.Identity{Name: name, Zone: home.ID, Identity: selectors.Identity{Spec: spec}}, dirty: true}
+	ch.ids[name] = id
+	return id
+}
+
+// publish renders the identity, and notes the RRsets that have changed.
+func (ch *change) publish(id *tracked) error {
+	sets, err := id.Publish(ch.now)
+	for _, set := range sets {
+		id.note(set)
+	}
+	id.dirty = true
+	return err
+}
+
+func (id *tracked) note(set zone.RRset) {
+	id.changed = append(slices.DeleteFunc(id.changed, func(other zone.RRset) bool { return other.Name == set.Name }), set)
+}
+
+// saveIdentities puts the altered identities' records in their zones, and stores the identities.
+func (ch *change) saveIdentities() error {
+	ids := slices.DeleteFunc(slices.Collect(maps.Values(ch.ids)), func(id *tracked) bool { return !id.dirty })
+	if err := ch.putRecords(ids); err != nil {
+		return err
+	}
+	var rows []*store.Identity
+	var newKeys []store.KeyUse
+	for _, id := range ids {
+		after := footprintOf(id.Identity)
+		if id.deleted {
+			after = footprint{}
+			if err := ch.tx.DeleteIdentity(id.Name); err != nil {
+				return err
+			}
+		} else {
+			id.Due, id.Deliver = moment(rotation.Next(&id.Identity.Identity, ch.now)), moment(rotation.NextDelivery(&id.Identity.Identity))
+			if id.deferred {
+				id.Due = store.At(time.Time{})
+			}
+			rows = append(rows, id.Identity)
+		}
+		for _, key := range keysOnlyIn(after.live, id.stored.live) {
+			newKeys = append(newKeys, keyUse(id, key))
+		}
+		if err := ch.moveFootprint(id, after); err != nil {
+			return err
+		}
+		id.stored, id.dirty = after, false
+	}
+	if err := ch.tx.AddLiveKeys(newKeys); err != nil {
+		return err
+	}
+	return ch.tx.PutIdentities(rows)
+}
+
+func moment(step rotation.Step) store.Moment {
+	return store.Moment{At: step.At, Set: step.Action != ""}
+}
+
+func keyUse(id *tracked, key selectors.Key) store.KeyUse {
+	return store.KeyUse{Key: store.FingerprintOf(key.PublicKey()), Name: id.Name}
+}
+
+func keysOnlyIn(keys, others []selectors.Key) []selectors.Key {
+	return slices.DeleteFunc(slices.Clone(keys), func(key selectors.Key) bool {
+		return slices.ContainsFunc(others, func(other selectors.Key) bool { return other.PublicKey().Equal(key.PublicKey()) })
+	})
+}
+
+func (ch *change) putRecords(ids []*tracked) error {
+	names := map[int64][]zone.Name{}
+	for _, id := range ids {
+		for _, set := range id.changed {
+			names[id.Zone] = append(names[id.Zone], set.Name)
+		}
+	}
+	for zoneID, names := range names {
+		if z, err := ch.zone(zoneID); err != nil {
+			return err
+		} else if z != nil {
+			if err := z.edit().Load(names); err != nil {
+				return err
+			}
+		}
+	}
+	for _, id := range ids {
+		for _, zoneID := range []int64{id.Zone, id.Former} {
+			z, err := ch.zone(zoneID)
+			for i := 0; err == nil && z != nil && i < len(id.changed); i++ {
+				err = z.putIdentity(id, id.changed[i])
+			}
+			if err != nil {
+				return err
+			}
+		}
+		id.changed = nil
+	}
+	return nil
+}
+
+func (z *zoneEdit) putIdentity(id *tracked, set zone.RRset) error {
+	node, err := z.edit().Node(set.Name)
+	if err != nil {
+		return err
+	}
+	var sets []zone.RRset
+	if len(set.Data) > 0 {
+		sets = []zone.RRset{set}
+	}
+	old, err := z.put(store.FromIdentity, set.Name, sets)
+	if err != nil {
+		return err
+	}
+	if node.SignedUntil != 0 && len(old) > 0 && !sameSets(old, sets) {
+		id.SignedUntil = later(id.SignedUntil, time.Unix(node.SignedUntil, 0).UTC())
+	}
+	if id.bulk && z.Config.Served() {
+		id.Version = z.Version + 1
+		return nil
+	}
+	id.Version = 0
+	return z.await(set.Name, old, id.Name)
+}
+
+// moveFootprint brings the zones' counts, the key index and the label index in line with an identity.
+func (ch *change) moveFootprint(id *tracked, after footprint) error {
+	before := id.stored
+	if before.zone != after.zone || before.counts != after.counts {
+		if err := ch.count(before, -1); err != nil {
+			return err
+		}
+		if err := ch.count(after, +1); err != nil {
+			return err
+		}
+	}
+	for _, key := range keysOnlyIn(before.live, after.live) {
+		if err := ch.tx.DropLiveKey(keyUse(id, key)); err != nil {
+			return err
+		}
+		if err := ch.erasePrivateKey(key); err != nil {
+			return err
+		}
+	}
+	for _, label := range slices.Concat(before.labels, after.labels) {
+		owner, err := id.Spec.Owner(label)
+		switch {
+		case err != nil:
+		case !slices.Contains(after.labels, label):
+			err = ch.tx.ReleaseLabel(owner, id.Name)
+		case !slices.Contains(before.labels, label):
+			err = ch.tx.HoldLabel(owner, id.Name)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (ch *change) count(f footprint, sign int) error {
+	z, err := ch.zone(f.zone)
+	if z != nil {
+		z.Counts.Declared += sign * f.counts.Declared
+		z.Counts.Enrolled += sign * f.counts.Enrolled
+		z.Counts.Revoked += sign * f.counts.Revoked
+		z.Counts.Published += sign * f.counts.Published
+		if z.dirty = true; z.Removed {
+			z.tendSoon()
+		}
+	}
+	return err
+}

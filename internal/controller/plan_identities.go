@@ -1,0 +1,267 @@
+package controller
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+func (p *planner) planIdentities() error {
+	stored, err := p.tx.DeclaredIdentities()
+	if err != nil {
+		return err
+	}
+	ids, err := p.track(stored)
+	if err != nil {
+		return err
+	}
+	if err := p.checkClaims(); err != nil {
+		return err
+	}
+	declared := map[zone.Name]bool{}
+	for _, identity := range p.declaration.Config.Identities {
+		declared[identity.Name] = true
+		p.planIdentity(identity)
+	}
+	removals := map[int64]int{}
+	for _, id := range ids {
+		if !declared[id.Name] && !id.Removed {
+			removals[id.Zone]++
+			p.planRemoval(id)
+		}
+	}
+	for _, zoneID := range slices.Sorted(maps.Keys(removals)) {
+		const fewest, percent = 3, 30
+		if z, count := p.zones[zoneID], removals[zoneID]; z != nil && count > fewest && 100*count > percent*z.Counts.Declared {
+			if err := p.needsAllowDeletes("this removes %d of the %d identities in %s", count, z.Counts.Declared, z.Name().Bare()); err != nil {
+				return err
+			}
+		}
+	}
+	return p.planEnrolledMoves()
+}
+
+// checkClaims refuses a declared name, label or key that the state has for something else.
+func (p *planner) checkClaims() error {
+	claims := map[zone.Name]config.Identity{}
+	keys := map[store.Fingerprint]config.Identity{}
+	for _, identity := range p.declaration.Config.Identities {
+		id, spec := p.ids[identity.Name], identity.Spec
+		if id == nil || !slices.Equal(id.Spec.Ring, spec.Ring) {
+			for _, label := range append([]string{spec.Name}, spec.Ring...) {
+				owner, _ := spec.Owner(label) // the configuration has checked it
+				claims[owner] = identity
+			}
+		}
+		if spec.PublicKey != nil && (id == nil || id.Revocation == nil) {
+			keys[store.FingerprintOf(records.PublicKey{Bytes: spec.PublicKey})] = identity
+		}
+	}
+	names := slices.Collect(maps.Keys(claims))
+	holders, err := p.tx.LabelHolders(names...)
+	if err != nil {
+		return err
+	}
+	named, err := p.tx.Identities(names...)
+	if err != nil {
+		return err
+	}
+	for _, id := range named {
+		if holders[id.Name] = id.Name; id.Enrolled {
+			return claims[id.Name].At.Blame(fmt.Errorf("%s is an enrolled identity", id.Name.Bare()), "choose another name, or change it with `keyzone enroll --replace`")
+		}
+	}
+	for name, holder := range holders {
+		if holder != claims[name].Name {
+			return claims[name].At.Blame(fmt.Errorf("%s belongs to the identity %s", name.Bare(), holder.Bare()), "a label is free 30 days after its identity has drained")
+		}
+	}
+	revoked, err := p.tx.RevokedKeys(slices.Collect(maps.Keys(keys))...)
+	for key, name := range revoked {
+		return keys[key].At.Blame(fmt.Errorf("this public key was revoked, as %s, and is never published again", name.Bare()), "declare a new key")
+	}
+	return err
+}
+
+// stepsInline is how many identities take their steps in the transaction that
+// declares them. Run takes the others' in batches.
+const stepsInline = 500
+
+func (p *planner) step(id *tracked) error {
+	if id.Spec.Algorithm == records.RS256 {
+		p.inlineSteps += stepsInline / 4 // RSA keys are slow to make
+	}
+	if p.inlineSteps++; p.inlineSteps > stepsInline {
+		id.dirty, id.deferred = true, true
+		return nil
+	}
+	return p.advance(id)
+}
+
+func (p *planner) planIdentity(identity config.Identity) {
+	id, home := p.ids[identity.Name], homeIn(p.homes, identity.Name)
+	if id == nil {
+		p.note(Add, "identity", identity.Name, describeSpec(identity.Spec))
+		p.then(func() error {
+			p.audit("declared", identity.Name, describeSpec(identity.Spec), "")
+			return p.step(p.newIdentity(identity.Name, identity.Spec, home))
+		})
+		return
+	}
+	if id.Revocation != nil {
+		p.warn("%s is revoked, and stays so; `keyzone reinstate` brings it back with a new key", id.Name.Bare())
+	}
+	changed := differences(id.Spec, identity.Spec)
+	if id.Zone != home.ID {
+		changed = append(changed, "zone")
+	}
+	lost := p.deliveryLost(id)
+	if lost {
+		changed = append(changed, "the delivered key is missing")
+	}
+	op, detail := Change, strings.Join(changed, ", ")
+	if active := id.Newest(selectors.Active); len(changed) > 0 && active != nil && !active.Fits(identity.Spec) {
+		detail += " (a rotation)"
+	}
+	if id.Removed {
+		op, detail = Add, describeSpec(identity.Spec)
+	} else if len(changed) == 0 {
+		return
+	}
+	p.note(op, "identity", id.Name, detail)
+	p.then(func() error {
+		p.audit("declared", id.Name, detail, "")
+		if id.Declare(identity.Spec); lost {
+			id.Delivered.Fingerprint = ""
+		}
+		if id.Zone != home.ID {
+			return p.move(id, home)
+		}
+		return p.step(id)
+	})
+}
+
+// deliveryLost reports whether an active key's folder has been emptied. A key
+// that a command takes onwards may be meant to leave no file.
+func (p *planner) deliveryLost(id *tracked) bool {
+	if id.Delivered.Fingerprint == "" || len(id.Spec.Deliver.Run) > 0 || id.Newest(selectors.Active) == nil {
+		return false
+	}
+	_, err := os.Stat(filepath.Join(p.deliveryDir(id.Name, id.Delivered.To), delivery.InfoFile))
+	return errors.Is(err, os.ErrNotExist)
+}
+
+func describeSpec(spec selectors.Spec) string {
+	switch spec.Custody() {
+	case selectors.NoKey:
+		if spec.Tags.Delegate != "" {
+			return "CNAME to " + spec.Tags.Delegate.Bare()
+		}
+		return "a record with no key"
+	case selectors.External:
+		return fmt.Sprintf("%s key, kept by its holder", spec.Algorithm)
+	}
+	text := fmt.Sprintf("%s key, %s", spec.Algorithm, spec.Custody())
+	if spec.Rotate != "" {
+		text += ", rotate " + spec.Rotate
+	}
+	return text
+}
+
+func (p *planner) planRemoval(id *tracked) {
+	p.note(Remove, "identity", id.Name, "drains, then leaves DNS")
+	p.then(func() error {
+		p.audit("removed", id.Name, "no longer declared; its keys drain", "")
+		id.Remove(p.now)
+		return p.step(id)
+	})
+}
+
+// planEnrolledMoves finds enrolled identities that a new or a removed zone gives another home, or none.
+func (p *planner) planEnrolledMoves() error {
+	for _, origin := range slices.Sorted(maps.Keys(p.old)) {
+		z, unsettled := p.old[origin], p.homes[origin] == nil && !p.old[origin].Removed
+		for name, home := range p.homes {
+			unsettled = unsettled || (home.ID == 0 || home.Removed) && name.Within(origin)
+		}
+		if z.Counts.Enrolled == 0 || !unsettled {
+			continue
+		}
+		ids, err := z.identities()
+		if err != nil {
+			return err
+		}
+		ids = slices.DeleteFunc(ids, func(id *tracked) bool { return !id.Enrolled || homeIn(p.homes, id.Name) == z })
+		if len(ids) == 0 {
+			continue
+		}
+		p.note(Change, "zone", origin, fmt.Sprintf("%d enrolled identities leave it", len(ids)))
+		if slices.ContainsFunc(ids, func(id *tracked) bool { return homeIn(p.homes, id.Name) == nil }) {
+			if err := p.needsAllowDeletes("this removes the zone %s, and with it its enrolled identities", origin.Bare()); err != nil {
+				return err
+			}
+		}
+		p.then(func() (err error) {
+			for i := 0; err == nil && i < len(ids); i++ {
+				if home := homeIn(p.homes, ids[i].Name); home != nil {
+					err = p.move(ids[i], home)
+				} else {
+					ids[i].Remove(p.now)
+					err = p.step(ids[i])
+				}
+			}
+			return err
+		})
+	}
+	return nil
+}
+
+// planDueWork lists what Run would do even if nothing were declared anew.
+func (p *planner) planDueWork() error {
+	steps, err := p.tx.StepsDue(p.now)
+	if err != nil {
+		return err
+	}
+	deliveries, err := p.tx.DeliveriesDue(p.now)
+	if err != nil {
+		return err
+	}
+	ids, err := p.identities(dueNames(append(steps, deliveries...))...)
+	for _, id := range ids {
+		for _, step := range []rotation.Step{rotation.Next(&id.Identity.Identity, p.now), rotation.NextDelivery(&id.Identity.Identity)} {
+			if step.Due(p.now) {
+				p.note(Do, "identity", id.Name, string(step.Action))
+			}
+		}
+	}
+	for _, origin := range slices.Sorted(maps.Keys(p.old)) {
+		z := p.old[origin]
+		if z.Due.Set && !z.Due.At.After(p.now) && !watchesParent(z.Zone) {
+			p.note(Do, "zone", origin, "re-sign, or take the next DNSSEC step")
+		}
+		if z.Unconfirmed() {
+			p.note(Do, "zone", origin, "confirm a stored change")
+		}
+	}
+	return err
+}
+
+func dueNames(due []store.Due) []zone.Name {
+	names := make([]zone.Name, len(due))
+	for i, one := range due {
+		names[i] = one.Name
+	}
+	return names
+}

@@ -1,0 +1,346 @@
+package controller
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// RunOptions says how far a run goes.
+type RunOptions struct {
+	// Wait is how long to wait for servers that do not yet show a change.
+	Wait time.Duration
+	// Linger stays until keys that were swapped in place are delivered. Until
+	// then their signers have a key that DNS no longer holds.
+	Linger bool
+	// Quick does only what needs no other server, and leaves long work for later.
+	Quick bool
+}
+
+// Report is what a run left undone.
+type Report struct {
+	Unconfirmed []Confirmation
+	Failures    []error
+}
+
+// run is one pass over all that is due.
+type run struct {
+	*Controller
+	RunOptions
+	// horizon is when the run began. What comes due after it is the next run's, so every run ends.
+	horizon  time.Time
+	priority store.Priority
+
+	mu          sync.Mutex
+	failures    []error
+	failedZones map[int64]bool
+	failedIDs   map[zone.Name]bool
+	zones       map[int64]Confirmation
+}
+
+func (c *Controller) newRun(options RunOptions) *run {
+	return &run{
+		Controller: c, RunOptions: options, horizon: c.Now(),
+		failedZones: map[int64]bool{}, failedIDs: map[zone.Name]bool{}, zones: map[int64]Confirmation{},
+	}
+}
+
+// Run does all that is due: it takes steps, signs, publishes, confirms and
+// delivers. Any number of runs may overlap. Trouble with one zone or identity is
+// in the report and stops no other; the error is for trouble with the state.
+func (c *Controller) Run(ctx context.Context, options RunOptions) (Report, error) {
+	r := c.newRun(options)
+	if err := r.repeat(ctx, r.revocations, r.noticeClock, r.takeSteps, r.tendZones, r.confirmZones, r.deliverKeys); err != nil {
+		return Report{}, err
+	}
+	if options.Linger {
+		if err := r.linger(ctx); err != nil {
+			return Report{}, err
+		}
+	}
+	return r.report(ctx)
+}
+
+// phase does one kind of work, and reports whether it got anywhere.
+type phase func(context.Context) (progressed bool, err error)
+
+// repeat runs the phases until none gets anywhere, and no server is worth waiting for.
+func (r *run) repeat(ctx context.Context, phases ...phase) error {
+	var waited time.Duration
+	for pause := 2 * time.Millisecond; ; {
+		progressed := false
+		started := r.Clock.Read().Uptime
+		for _, work := range phases {
+			some, err := work(ctx)
+			if err != nil {
+				return err
+			}
+			progressed = progressed || some
+		}
+		if progressed {
+			continue
+		}
+		waited += r.Clock.Read().Uptime - started
+		if waited >= r.Wait || !r.worthWaiting() {
+			return nil
+		}
+		nap := min(pause, r.Wait-waited)
+		if err := r.Clock.Sleep(ctx, nap); err != nil {
+			return err
+		}
+		waited, pause = waited+nap, min(pause*2, time.Second)
+	}
+}
+
+func (r *run) worthWaiting() bool {
+	for id, result := range r.zones {
+		if len(result.Lagging) > 0 && !r.failedZones[id] {
+			return true
+		}
+	}
+	return false
+}
+
+// noticeClock has a step of the clock dealt with before any wait is judged by it.
+func (r *run) noticeClock(ctx context.Context) (bool, error) {
+	var stepped bool
+	err := r.read(ctx, func(ch *change) error {
+		reading := r.Clock.Read()
+		stepped, r.horizon = jumpedAhead(ch.head.Clock, reading) > 0 || setBack(ch.head.Clock, reading), earlier(r.horizon, reading.Wall)
+		return ch.checkMaster()
+	})
+	if err != nil || !stepped {
+		return false, err
+	}
+	return false, r.write(ctx, store.Ordinary, func(*change) error { return nil })
+}
+
+// zoneFailed notes that a zone's work failed, and leaves the zone alone for the rest of the run.
+func (r *run) zoneFailed(ctx context.Context, zoneID int64, cause error) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	name := ""
+	err := r.write(ctx, store.Urgent, func(ch *change) error {
+		z, err := ch.zone(zoneID)
+		if err != nil || z == nil {
+			return err
+		}
+		if name = z.Name().Bare(); z.Failure != cause.Error() {
+			z.Failure, z.dirty = cause.Error(), true
+			ch.audit("failed", z.Name(), z.Failure, "")
+			ch.event("failed", z.Name(), z.Failure)
+		}
+		return nil
+	})
+	if err != nil {
+		return cause // the state itself is in trouble
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.failedZones[zoneID], r.failures = true, append(r.failures, fmt.Errorf("%s: %w", name, cause))
+	return nil
+}
+
+// identityBatch bounds one transaction of steps, so that a revocation never waits long.
+const (
+	identityBatch = 2000
+	batchTime     = 300 * time.Millisecond
+)
+
+// takeSteps gives each zone's identities their own transactions, so a zone that cannot be signed holds up no other.
+func (r *run) takeSteps(ctx context.Context) (progressed bool, err error) {
+	var due []store.Due
+	if err := r.store.Read(ctx, func(tx *store.Tx) (err error) {
+		due, err = tx.StepsDue(r.horizon)
+		return err
+	}); err != nil {
+		return false, err
+	}
+	byZone := map[int64][]zone.Name{}
+	for _, one := range due {
+		if !r.failedIDs[one.Name] {
+			byZone[one.Zone] = append(byZone[one.Zone], one.Name)
+		}
+	}
+	for _, zoneID := range slices.Sorted(maps.Keys(byZone)) {
+		for names := byZone[zoneID]; len(names) > 0 && !r.failedZones[zoneID]; progressed = true {
+			done, err := r.stepBatch(ctx, names[:min(len(names), identityBatch)])
+			if names = names[done:]; err != nil {
+				if err := r.zoneFailed(ctx, zoneID, err); err != nil {
+					return false, err
+				}
+			}
+		}
+	}
+	return progressed, nil
+}
+
+// stepBatch advances the first of the identities, as many as time allows, and gives their number.
+func (r *run) stepBatch(ctx context.Context, names []zone.Name) (done int, err error) {
+	var failed []*tracked
+	err = r.write(ctx, store.Ordinary, func(ch *change) error {
+		if _, err := ch.identities(names...); err != nil {
+			return err
+		}
+		failed = nil
+		start := time.Now()
+		for done = 0; done < len(names) && (done == 0 || time.Since(start) < batchTime); done++ {
+			if id := ch.ids[names[done]]; id != nil {
+				if err := ch.advance(id); err != nil {
+					return err
+				}
+				if id.stuck {
+					failed = append(failed, id)
+				}
+			}
+		}
+		return nil
+	})
+	for _, id := range failed {
+		r.identityFailed(id.Name, errors.New(id.Failure.Cause))
+	}
+	return done, err
+}
+
+func (r *run) identityFailed(name zone.Name, cause error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.failedIDs[name], r.failures = true, append(r.failures, fmt.Errorf("%s: %w", name.Bare(), cause))
+}
+
+func (r *run) tendZones(ctx context.Context) (progressed bool, err error) {
+	var due []*store.Zone
+	if err := r.store.Read(ctx, func(tx *store.Tx) (err error) {
+		due, err = tx.ZonesDue(r.horizon)
+		return err
+	}); err != nil {
+		return false, err
+	}
+	for _, z := range due {
+		if r.failedZones[z.ID] || r.Quick && watchesParent(z) {
+			continue
+		}
+		progressed = !r.Quick
+		if err := r.tendZone(ctx, z, r.horizon); err != nil {
+			if err := r.zoneFailed(ctx, z.ID, err); err != nil {
+				return false, err
+			}
+		}
+	}
+	return progressed, nil
+}
+
+// revocations pushes on with unconfirmed revocations before any other work is begun.
+func (r *run) revocations(ctx context.Context) (bool, error) {
+	return r.confirmAll(ctx, true, func(tx *store.Tx, z *store.Zone) (bool, error) {
+		if _, tried := r.zones[z.ID]; tried || !z.Awaiting {
+			return false, nil
+		}
+		return tx.HasPending(z.ID, true)
+	})
+}
+
+func (r *run) confirmZones(ctx context.Context) (bool, error) {
+	return r.confirmAll(ctx, false, func(*store.Tx, *store.Zone) (bool, error) { return true, nil })
+}
+
+// confirmAll confirms, side by side, the unconfirmed zones that wanted picks.
+func (r *run) confirmAll(ctx context.Context, onlyUrgent bool, wanted func(*store.Tx, *store.Zone) (bool, error)) (progressed bool, err error) {
+	const atOnce = 16
+	var zones []*store.Zone
+	err = r.store.Read(ctx, func(tx *store.Tx) error {
+		unconfirmed, err := tx.ZonesUnconfirmed()
+		for i := 0; err == nil && i < len(unconfirmed); i++ {
+			z, want := unconfirmed[i], false
+			remote := !z.Config.Served() || len(z.Config.Confirm)+len(z.Config.Transfer.Notify) > 0
+			if want, err = wanted(tx, z); want && !r.failedZones[z.ID] && !(r.Quick && remote) {
+				zones = append(zones, z)
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return false, err
+	}
+	for id, result := range r.zones { // another process may have confirmed it
+		result.Lagging = nil
+		r.zones[id] = result
+	}
+	var group errgroup.Group
+	group.SetLimit(atOnce)
+	for _, z := range zones {
+		group.Go(func() error {
+			result, err := r.confirmZone(ctx, z, onlyUrgent)
+			r.mu.Lock()
+			r.zones[z.ID], progressed = result, progressed || result.progressed
+			r.mu.Unlock()
+			if err != nil {
+				return r.zoneFailed(ctx, z.ID, err)
+			}
+			return nil
+		})
+	}
+	err = group.Wait()
+	return progressed, err
+}
+
+// linger waits for the caches of keys that are swapped in, and delivers those keys.
+func (r *run) linger(ctx context.Context) error {
+	const limit = 5 * time.Minute
+	var waits []time.Time
+	err := r.read(ctx, func(ch *change) error {
+		due, err := ch.tx.DeliveriesDue(ch.now.Add(limit))
+		if err != nil {
+			return err
+		}
+		ids, err := ch.identities(dueNames(due)...)
+		for _, id := range ids {
+			if key := id.Newest(selectors.Pending); key != nil && key.Swapped && !r.failedIDs[id.Name] {
+				waits = append(waits, id.Deliver.At)
+				r.Logger.Info("waiting for caches, to deliver a key that changed in place", "identity", id.Name.Bare(), "until", id.Deliver.At.Format(time.TimeOnly)+" UTC")
+			}
+		}
+		return err
+	})
+	slices.SortFunc(waits, time.Time.Compare)
+	for i := 0; err == nil && i < len(waits); i++ {
+		if err = r.Clock.Sleep(ctx, min(limit, waits[i].Sub(r.Now()))); err == nil {
+			err = r.repeat(ctx, r.noticeClock, r.deliverKeys, r.confirmZones)
+		}
+	}
+	return err
+}
+
+func (r *run) report(ctx context.Context) (Report, error) {
+	report := Report{Failures: r.failures}
+	var lastGood time.Time
+	err := r.read(ctx, func(ch *change) error {
+		zones, err := ch.tx.ZonesUnconfirmed()
+		for _, z := range zones {
+			report.Unconfirmed = append(report.Unconfirmed, Confirmation{Zone: z.Name(), Servers: r.zones[z.ID].Servers, Lagging: z.Lagging})
+		}
+		lastGood = ch.head.LastGoodRun
+		return err
+	})
+	// Not on every run, so that an idle one writes nothing.
+	const interval = 5 * time.Minute
+	if err != nil || r.Quick || len(report.Failures)+len(report.Unconfirmed) > 0 || r.Now().Sub(lastGood).Abs() < interval {
+		return report, err
+	}
+	return report, r.write(ctx, store.Ordinary, func(ch *change) error {
+		ch.head.LastGoodRun = ch.now
+		ch.tx.TouchHead()
+		return nil
+	})
+}

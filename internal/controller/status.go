@@ -1,0 +1,193 @@
+package controller
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// IdentityStatus is one identity as `status` shows it.
+type IdentityStatus struct {
+	Name     zone.Name        `json:"name"`
+	Protocol records.Protocol `json:"protocol"`
+	Zone     zone.Name        `json:"zone,omitempty"`
+	Enrolled bool             `json:"enrolled,omitempty"`
+	Removed  bool             `json:"removed,omitempty"`
+	Revoked  bool             `json:"revoked"`
+	Reason   string           `json:"reason,omitempty"`
+	// Confirmed is true when every server has shown its records as they now are.
+	Confirmed bool        `json:"confirmed"`
+	Keys      []KeyStatus `json:"keys"`
+	Next      *NextEvent  `json:"next,omitempty"`
+	// Delivered is the folder that holds its key.
+	Delivered string   `json:"delivered,omitempty"`
+	Problems  []string `json:"problems,omitempty"`
+}
+
+// KeyStatus is one key of an identity.
+type KeyStatus struct {
+	Record      zone.Name         `json:"record"`
+	State       selectors.State   `json:"state"`
+	Custody     selectors.Custody `json:"custody"`
+	Algorithm   records.Algorithm `json:"algorithm,omitempty"`
+	Fingerprint string            `json:"fingerprint,omitempty"`
+	Created     time.Time         `json:"created"`
+	Activated   time.Time         `json:"activated,omitzero"`
+	// Ended is when it began to drain, or was retired or revoked.
+	Ended   time.Time `json:"ended,omitzero"`
+	Retires time.Time `json:"retires,omitzero"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// NextEvent is what happens next, and when.
+type NextEvent struct {
+	Action string    `json:"action"`
+	At     time.Time `json:"at"`
+}
+
+// expiryWarning is how close to its expiry a key becomes a problem.
+const expiryWarning = 7 * 24 * time.Hour
+
+// Identities gives the status of the named identities, in order of name.
+func (c *Controller) Identities(ctx context.Context, names []zone.Name) ([]IdentityStatus, error) {
+	return c.statuses(ctx, func(tx *store.Tx) ([]*store.Identity, error) { return tx.Identities(names...) })
+}
+
+// IdentityPage gives up to limit identities, in order of name, whose names start
+// with prefix and come after one name. Its cost does not depend on the fleet's size.
+func (c *Controller) IdentityPage(ctx context.Context, prefix, after string, limit int) ([]IdentityStatus, error) {
+	return c.statuses(ctx, func(tx *store.Tx) ([]*store.Identity, error) { return tx.IdentitiesAfter(prefix, after, limit) })
+}
+
+// DeclaredIdentities gives the identities of the configuration, and the enrolled ones with a step to come.
+// Only these can have a problem of their own.
+func (c *Controller) DeclaredIdentities(ctx context.Context) ([]IdentityStatus, error) {
+	return c.statuses(ctx, func(tx *store.Tx) ([]*store.Identity, error) {
+		declared, err := tx.DeclaredIdentities()
+		if err != nil {
+			return nil, err
+		}
+		busy, err := tx.BusyEnrolled()
+		return append(declared, busy...), err
+	})
+}
+
+func (c *Controller) statuses(ctx context.Context, load func(*store.Tx) ([]*store.Identity, error)) (all []IdentityStatus, err error) {
+	err = c.read(ctx, func(ch *change) error {
+		stored, err := load(ch.tx)
+		if err != nil {
+			return err
+		}
+		ids, err := ch.track(stored)
+		all = make([]IdentityStatus, len(ids))
+		for i := 0; err == nil && i < len(ids); i++ {
+			all[i], err = ch.identityStatus(ids[i])
+		}
+		return err
+	})
+	slices.SortFunc(all, func(a, b IdentityStatus) int { return compareNames(a.Name, b.Name) })
+	return all, err
+}
+
+func (ch *change) identityStatus(id *tracked) (IdentityStatus, error) {
+	status := IdentityStatus{
+		Name: id.Name, Protocol: id.Spec.Protocol, Enrolled: id.Enrolled, Removed: id.Removed, Revoked: id.Revocation != nil,
+		Confirmed: !id.Unseen(), Keys: []KeyStatus{}, Problems: identityProblems(&id.Identity.Identity, ch.now),
+	}
+	if z, err := ch.zone(id.Zone); err != nil {
+		return status, err
+	} else if z != nil {
+		status.Zone = z.Name()
+	}
+	if status.Revoked {
+		status.Reason = id.Revocation.Reason
+	}
+	if id.Delivered.Fingerprint != "" {
+		status.Delivered = ch.deliveryDir(id.Name, id.Delivered.To)
+	}
+	for _, key := range id.Keys {
+		record, err := id.Spec.Owner(key.Label)
+		if err != nil {
+			return status, err
+		}
+		shown := KeyStatus{
+			Record: record, State: key.State, Custody: key.Custody, Algorithm: key.Algorithm,
+			Created: key.Created, Activated: key.Activated, Ended: key.Ended, Expires: key.Expires,
+		}
+		if key.Custody != selectors.NoKey {
+			shown.Fingerprint = key.PublicKey().Fingerprint()
+		}
+		if key.State == selectors.Draining {
+			shown.Retires = key.DrainEnd()
+		}
+		status.Keys = append(status.Keys, shown)
+	}
+	if step := nextStep(&id.Identity.Identity, ch.now); step.Action != "" {
+		status.Next = &NextEvent{string(step.Action), later(step.At, ch.now)}
+	}
+	return status, nil
+}
+
+func nextStep(id *selectors.Identity, now time.Time) rotation.Step {
+	step, delivery := rotation.Next(id, now), rotation.NextDelivery(id)
+	if step.Action == "" || delivery.Action != "" && delivery.At.Before(step.At) {
+		return delivery
+	}
+	return step
+}
+
+func identityProblems(id *selectors.Identity, now time.Time) (problems []string) {
+	if id.Failure != nil {
+		problems = append(problems, id.Failure.Cause)
+	}
+	if id.Unseen() {
+		problems = append(problems, "a change is not yet confirmed on every nameserver")
+	}
+	if key := id.Newest(selectors.Active); key != nil && !key.Expires.IsZero() && key.Expires.Sub(now) < expiryWarning {
+		verb := "expires"
+		if key.Expires.Before(now) {
+			verb = "expired"
+		}
+		problems = append(problems, fmt.Sprintf("the key %s at %s", verb, key.Expires.Format(time.RFC3339)))
+	}
+	// A step may be a little late, since cron does not run every second.
+	step, period := nextStep(id, now), seconds(id.Spec.TTL)+id.Spec.Drain
+	if at, scheduled := rotation.Scheduled(id); scheduled {
+		period = at.Sub(id.Newest(selectors.Active).Activated)
+		if id.Newest(selectors.Pending) == nil && (step.At.IsZero() || at.Before(step.At)) {
+			step = rotation.Step{Action: rotation.MakeKey, At: at}
+		}
+	}
+	if id.Failure == nil && step.Action != "" && step.Action != rotation.Forget && !step.At.IsZero() && now.Sub(step.At) > min(period/10, time.Hour) {
+		problems = append(problems, fmt.Sprintf("the rotation is overdue: the step to %s was due at %s", step.Action, step.At.Format(time.RFC3339)))
+	}
+	return problems
+}
+
+// Log gives up to limit audit entries, the newest first, with IDs below before (0 for
+// no bound). subject, unless empty, picks those about one identity or zone.
+func (c *Controller) Log(ctx context.Context, subject zone.Name, before int64, limit int) (entries []store.Entry, err error) {
+	err = c.store.Read(ctx, func(tx *store.Tx) error {
+		if entries, err = tx.EntriesBefore(subject, before, limit); err != nil || subject == "" || len(entries) == limit {
+			return err
+		}
+		// An enrolment has one entry for its whole batch.
+		ids, err := tx.Identities(subject)
+		if err != nil || len(ids) == 0 || ids[0].Entry == 0 || before != 0 && ids[0].Entry >= before {
+			return err
+		}
+		batch, err := tx.EntriesBefore("", ids[0].Entry+1, 1)
+		if len(batch) == 1 && batch[0].Subject != subject {
+			entries = append(entries, batch...)
+		}
+		return err
+	})
+	return entries, err
+}

@@ -1,0 +1,205 @@
+package controller
+
+import (
+	"crypto"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/keystore"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// stuck is an error that stops one identity, and leaves the others to go on.
+type stuck struct{ error }
+
+// advance publishes the identity as it stands, and takes every step that is due.
+func (ch *change) advance(id *tracked) error {
+	id.deferred = false
+	for {
+		if err := ch.publish(id); err != nil {
+			return err
+		}
+		step := rotation.Next(&id.Identity.Identity, ch.now)
+		if !step.Due(ch.now) || id.deleted || id.stuck && step.Action == rotation.MakeKey {
+			return nil
+		}
+		err := ch.take(id, step)
+		if cause, ok := errors.AsType[stuck](err); ok {
+			ch.fail(id, fmt.Errorf("could not %s: %w", step.Action, cause.error), ch.now)
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", id.Name.Bare(), err)
+		}
+	}
+}
+
+// fail notes why an identity is stuck. The trail and the hook hear of each new cause once.
+func (ch *change) fail(id *tracked, cause error, retry time.Time) {
+	if id.Failure == nil || id.Failure.Cause != cause.Error() {
+		ch.audit("failed", id.Name, cause.Error(), "")
+		ch.event("failed", id.Name, cause.Error())
+	}
+	id.Failure, id.stuck, id.dirty = &selectors.Failure{Cause: cause.Error(), RetryAt: retry}, true, true
+}
+
+func (ch *change) take(id *tracked, step rotation.Step) error {
+	switch step.Action {
+	case rotation.MakeKey:
+		return ch.makeKey(id)
+	case rotation.Swap:
+		step.Key.Swapped = true
+		ch.auditKey("swapped in", id, step.Key)
+	case rotation.Activate:
+		return ch.activate(id)
+	case rotation.Retire:
+		ch.auditKey("retired", id, step.Key)
+		if step.Key.State == selectors.Pending {
+			id.Failure = nil
+		}
+		return id.Retire(step.Key, ch.now)
+	case rotation.Renew:
+		step.Key.Expires = ch.expiry(id, step.Key)
+		ch.auditKey("renewed", id, step.Key)
+	case rotation.Unmark:
+		step.Key.Marked = false
+		ch.auditKey("unmarked", id, step.Key)
+	case rotation.Forget:
+		id.deleted = true
+	default:
+		return fmt.Errorf("cannot %s inside a transaction", step.Action)
+	}
+	return nil
+}
+
+func (ch *change) expiry(id *tracked, key *selectors.Key) time.Time {
+	return rotation.Expiry(&id.Identity.Identity, key, later(ch.now, ch.head.Latest))
+}
+
+func (ch *change) auditKey(action string, id *tracked, key *selectors.Key) {
+	if !id.bulk {
+		ch.audit(action, id.Name, describeKey(id.Spec, *key), "")
+	}
+}
+
+func describeKey(spec selectors.Spec, key selectors.Key) string {
+	text := "record"
+	if key.Custody != selectors.NoKey {
+		text = fmt.Sprintf("%s key %.16s", key.Algorithm, key.PublicKey().Fingerprint())
+	}
+	if key.Label != spec.Name {
+		text += " at " + key.Label
+	}
+	return text
+}
+
+func (ch *change) activate(id *tracked) error {
+	key, rotated := id.Newest(selectors.Pending), id.InService()
+	ch.auditKey("activated", id, key)
+	if rotated {
+		ch.event("rotated", id.Name, "")
+	}
+	return id.Activate(ch.now)
+}
+
+func (ch *change) makeKey(id *tracked) error {
+	label, err := ch.freeLabel(id)
+	if err != nil {
+		return err
+	}
+	public, private, err := ch.newKey(id)
+	if err != nil {
+		return err
+	}
+	var prev []byte
+	if old := id.Newest(selectors.Active); old != nil && id.Vouches() && old.Label == label && old.Custody.Delivered() && !public.IsZero() {
+		signer, err := ch.identitySigner(*old)
+		if err == nil {
+			prev, err = signer.Sign(nil, public.Bytes, crypto.Hash(0))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if private != nil {
+		if err := ch.seal(secretName(public), private); err != nil {
+			return err
+		}
+	}
+	key, err := id.Add(public, label, ch.now)
+	if err != nil {
+		return err
+	}
+	key.Prev, key.Expires, id.Failure = prev, ch.expiry(id, key), nil
+	ch.auditKey("made", id, key)
+	return nil
+}
+
+// newKey gives the identity's next public key, and its private half if the state is to keep one.
+func (ch *change) newKey(id *tracked) (public records.PublicKey, private []byte, err error) {
+	switch spec := id.Spec; spec.Custody() {
+	case selectors.External:
+		public = records.PublicKey{Algorithm: spec.Algorithm, Bytes: spec.PublicKey}
+		if id.bulk { // the whole batch has been checked
+			return public, nil, nil
+		}
+		// Whatever path a declaration took, this is where a revoked key is stopped.
+		revoked, err := ch.tx.RevokedKeys(store.FingerprintOf(public))
+		if len(revoked) > 0 {
+			err = stuck{errors.New("its public key is revoked; declare a new one")}
+		}
+		return public, nil, err
+	case selectors.PKCS11:
+		made, err := keystore.GenerateInToken(spec.Token, keystore.Kind(spec.Algorithm), id.Name.Bare())
+		if err != nil {
+			return public, nil, stuck{err}
+		}
+		public, err = records.FromCrypto(made)
+		return public, nil, err
+	case selectors.Generated:
+		public, private, err = keystore.Generate(spec.Algorithm)
+		// Verifiers hold the shared secret, so only the salt rotates.
+		if old := id.Newest(selectors.Active); err == nil && old != nil && old.Algorithm == records.KDFHMACSHA256 && spec.Algorithm == old.Algorithm {
+			private, err = ch.unseal(secretName(old.PublicKey()))
+		}
+	}
+	return public, private, err
+}
+
+// freeLabel gives the identity's next label that no other identity holds.
+func (ch *change) freeLabel(id *tracked) (string, error) {
+	for {
+		label, _, _ := id.NextLabel(ch.now)
+		if label == id.Spec.Name {
+			return label, nil
+		}
+		owner, err := id.Spec.Owner(label)
+		if err != nil {
+			return "", stuck{err}
+		}
+		holder, err := ch.holderOf(owner)
+		switch {
+		case err != nil:
+			return "", err
+		case holder == "" || holder == id.Name:
+			return label, nil
+		case !id.Spec.Dated:
+			return "", stuck{fmt.Errorf("the label %s belongs to %s", label, holder.Bare())}
+		}
+		id.SkipLabel(label)
+	}
+}
+
+// holderOf gives the identity that a DNS name belongs to, or "".
+func (ch *change) holderOf(name zone.Name) (zone.Name, error) {
+	if id, err := ch.identity(name); err != nil || id != nil {
+		return name, err
+	}
+	holders, err := ch.tx.LabelHolders(name)
+	return holders[name], err
+}
