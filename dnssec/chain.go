@@ -172,7 +172,7 @@ func (e *Editor) newLink(chain Denial, m member, next place, ttl uint32) (zone.R
 		}
 	}
 	if chain == NSEC {
-		rdata := appendBitmap([]byte(next.spelling), append(types, dns.TypeRRSIG, dns.TypeNSEC))
+		rdata := append([]byte(next.spelling), zone.PackTypes(append(types, dns.TypeRRSIG, dns.TypeNSEC))...)
 		return zone.RRset{Name: m.Name, Type: dns.TypeNSEC, TTL: ttl, Data: [][]byte{rdata}}, nil
 	}
 	if signed {
@@ -183,27 +183,10 @@ func (e *Editor) newLink(chain Denial, m member, next place, ttl uint32) (zone.R
 		return zone.RRset{}, fmt.Errorf("the zone's name is too long for NSEC3: %w", err)
 	}
 	rdata := append(append(append(make([]byte, 0, 40), nsec3Parameters...), hashSize), next.spelling...)
-	return zone.RRset{Name: owner, Type: dns.TypeNSEC3, TTL: ttl, Data: [][]byte{appendBitmap(rdata, types)}}, nil
+	return zone.RRset{Name: owner, Type: dns.TypeNSEC3, TTL: ttl, Data: [][]byte{append(rdata, zone.PackTypes(types)...)}}, nil
 }
 
 // authoritativeFor is false for glue and for all of a delegation but its DS (RFC 4035 §2.2).
 func (open *entry) authoritativeFor(origin zone.Name, rrtype uint16) bool {
 	return !open.hidden && (rrtype == dns.TypeDS || !open.delegates(origin))
-}
-
-// appendBitmap writes the type bit maps of RFC 4034 §4.1.2.
-func appendBitmap(rdata []byte, types []uint16) []byte {
-	slices.Sort(types)
-	for len(types) > 0 {
-		window := byte(types[0] >> 8)
-		var bits [32]byte
-		size := 0
-		for ; len(types) > 0 && byte(types[0]>>8) == window; types = types[1:] {
-			low := byte(types[0])
-			bits[low/8] |= 0x80 >> (low % 8)
-			size = int(low/8) + 1
-		}
-		rdata = append(append(rdata, window, byte(size)), bits[:size]...)
-	}
-	return rdata
 }

@@ -48,8 +48,17 @@ func (p Position) String() string { return fmt.Sprintf("%s:%d:%d", p.File, p.Lin
 
 // Blame gives err as the fault of what is written at p.
 func (p Position) Blame(err error, hint string) error {
-	return fault.Input(fmt.Errorf("%s: %w", p, err), hint)
+	return fault.Input(&Error{p, err}, hint)
 }
+
+// Error is a fault at one place in the file.
+type Error struct {
+	At  Position
+	Err error
+}
+
+func (e *Error) Error() string { return fmt.Sprintf("%s: %v", e.At, e.Err) }
+func (e *Error) Unwrap() error { return e.Err }
 
 var topKeys = []string{"state", "state_folder", "master_key_file", "resolver", "server", "tsig", "on_event", "catalog", "zones", "domains"}
 

@@ -205,21 +205,26 @@ func (d *decoder) ttl(n *node, fallback uint32) uint32 {
 	return uint32(d.lifetime(n, time.Duration(fallback)*time.Second).Seconds())
 }
 
+// ParseTime reads a time in RFC 3339, a date, or a Unix time.
+func ParseTime(text string) (time.Time, error) {
+	if seconds, err := strconv.ParseInt(text, 10, 36); err == nil && len(text) >= 9 && seconds > 0 {
+		return time.Unix(seconds, 0).UTC(), nil
+	}
+	for _, layout := range []string{time.RFC3339, time.DateOnly} {
+		if at, err := time.Parse(layout, text); err == nil {
+			return at.UTC().Truncate(time.Second), nil
+		}
+	}
+	return time.Time{}, fmt.Errorf("%q is not a time: write 2027-01-31, 2027-01-31T12:00:00Z or a Unix time", text)
+}
+
 func (d *decoder) moment(n *node) time.Time {
 	if n == nil {
 		return time.Time{}
 	}
-	text := d.text(n)
-	if seconds, err := strconv.ParseInt(text, 10, 36); err == nil && len(text) >= 9 && seconds > 0 {
-		return time.Unix(seconds, 0).UTC()
-	}
-	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		if at, err := time.Parse(layout, text); err == nil {
-			return at.UTC().Truncate(time.Second)
-		}
-	}
-	d.fail(n, "write 2027-01-31, 2027-01-31T12:00:00Z or a Unix time", fmt.Sprintf("%q is not a date", text))
-	return time.Time{}
+	at, err := ParseTime(d.text(n))
+	d.check(n, err, "")
+	return at
 }
 
 // command reads an argument list. It is never given to a shell.

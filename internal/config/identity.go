@@ -85,7 +85,8 @@ func (d *decoder) custody(f fields, spec *selectors.Spec) {
 		if f.get("algorithm") == nil && len(algorithms[spec.Protocol]) > 1 {
 			want = ""
 		}
-		key := d.publicKey(n, want)
+		key, err := ReadPublicKey(d.text(n), d.dir, want)
+		d.check(n, err, "write the public key as PEM, base64, hex or an OpenSSH line, or name a file that holds it")
 		if spec.Protocol == records.ProtocolDKIM && key.Algorithm == records.ES256 {
 			d.fail(n, "", "DKIM takes an RSA or Ed25519 key, not a P-256 one")
 		}
@@ -98,28 +99,28 @@ func (d *decoder) custody(f fields, spec *selectors.Spec) {
 	spec.Deliver = selectors.Delivery{Dir: d.path(deliver.get("dir")), Run: d.command(deliver.get("run"))}
 }
 
-// publicKey reads a key that is written in place, or in the file that is named.
-func (d *decoder) publicKey(n *node, want records.Algorithm) records.PublicKey {
-	text := d.text(n)
+// ReadPublicKey reads a key that text holds, or that is in the file that it names, from dir.
+func ReadPublicKey(text, dir string, want records.Algorithm) (records.PublicKey, error) {
+	const maxKeyFile = 64 << 10
 	key, err := records.ParsePublicKey(text, want)
 	if err == nil {
-		return key
+		return key, nil
 	}
-	hint := "write the public key as PEM, base64, hex or an OpenSSH line, or name a file that holds it"
-	if info, statErr := os.Stat(d.absolute(text)); statErr == nil && info.Mode().IsRegular() {
-		const maxKeyFile = 64 << 10
-		var content []byte
-		if content, err = textfile.ReadFile(d.absolute(text), maxKeyFile); err == nil {
-			key, err = records.ParsePublicKey(string(content), want)
+	path := (&decoder{dir: dir}).absolute(text)
+	if info, statErr := os.Stat(path); statErr != nil || !info.Mode().IsRegular() {
+		if strings.Contains(text, ".") && !strings.ContainsAny(text, " \n{") {
+			err = fmt.Errorf("there is no key file %s", path)
 		}
-		if err != nil {
-			err = fmt.Errorf("%s: %w", text, err)
-		}
-	} else if strings.Contains(text, ".") && !strings.ContainsAny(text, " \n{") {
-		err = fmt.Errorf("there is no key file %s", d.absolute(text))
+		return key, err
 	}
-	d.check(n, err, hint)
-	return key
+	content, err := textfile.ReadFile(path, maxKeyFile)
+	if err == nil {
+		key, err = records.ParsePublicKey(string(content), want)
+	}
+	if err != nil {
+		return key, fmt.Errorf("%s: %w", text, err)
+	}
+	return key, nil
 }
 
 func (d *decoder) token(n *node) selectors.Token {

@@ -37,7 +37,9 @@ func (d *decoder) server(n *node) Server {
 		HTTP:              d.text(f.get("http")),
 	}
 	for _, item := range d.items(f.get("listen")) {
-		for _, address := range d.listenAddresses(item) {
+		addresses, err := ParseListen(d.text(item))
+		d.check(item, err, "")
+		for _, address := range addresses {
 			if address.Port() != 0 && slices.Contains(server.Listen, address) {
 				d.fail(item, "", fmt.Sprintf("%s is listed twice", address))
 			}
@@ -50,22 +52,26 @@ func (d *decoder) server(n *node) Server {
 	return server
 }
 
-// listenAddresses reads an IP address and port. A port alone means every
+// ParseListen reads IP addresses with their ports. A port alone means every
 // address of both families, and port 0 any free port.
-func (d *decoder) listenAddresses(n *node) []netip.AddrPort {
-	texts := []string{strings.Replace(d.text(n), "localhost:", "127.0.0.1:", 1)}
-	if strings.HasPrefix(n.text, ":") && !strings.HasPrefix(n.text, "::") {
-		texts = []string{"0.0.0.0" + n.text, "[::]" + n.text}
-	}
+func ParseListen(texts ...string) ([]netip.AddrPort, error) {
 	var addresses []netip.AddrPort
 	for _, text := range texts {
-		address, err := netip.ParseAddrPort(text)
-		if err != nil {
-			address = d.ipAddress(n)
+		forms := []string{strings.Replace(text, "localhost:", "127.0.0.1:", 1)}
+		if ip, err := netip.ParseAddr(text); err == nil {
+			forms[0] = netip.AddrPortFrom(ip, 53).String()
+		} else if strings.HasPrefix(text, ":") {
+			forms = []string{"0.0.0.0" + text, "[::]" + text}
 		}
-		addresses = append(addresses, address)
+		for _, form := range forms {
+			address, err := netip.ParseAddrPort(form)
+			if err != nil {
+				return nil, fmt.Errorf("%q is not an IP address and port, such as 127.0.0.1:5300 or [::1]:5300", text)
+			}
+			addresses = append(addresses, address)
+		}
 	}
-	return addresses
+	return addresses, nil
 }
 
 func (d *decoder) rateLimit(n *node) authserver.RateLimit {

@@ -174,12 +174,18 @@ func (d *decoder) dnssec(n *node, origin zone.Name) *DNSSEC {
 	settings.PropagationDelay = d.duration(f.get("propagation_delay"), settings.PropagationDelay)
 	settings.Withdraw = d.flag(f.get("withdraw"), false)
 	settings.Token = d.token(f.get("pkcs11"))
-	for _, path := range each(d, f.get("import"), d.path) {
-		if path = strings.TrimSuffix(strings.TrimSuffix(path, ".key"), ".private"); !slices.Contains(settings.Import, path) {
-			settings.Import = append(settings.Import, path)
+	settings.Import = KeyPairPaths(each(d, f.get("import"), d.path))
+	return &settings
+}
+
+// KeyPairPaths names each BIND key pair once, whichever of its files was written.
+func KeyPairPaths(paths []string) (pairs []string) {
+	for _, path := range paths {
+		if path = strings.TrimSuffix(strings.TrimSuffix(path, ".key"), ".private"); !slices.Contains(pairs, path) {
+			pairs = append(pairs, path)
 		}
 	}
-	return &settings
+	return pairs
 }
 
 func (d *decoder) transfer(n *node, settings Settings) Transfer {

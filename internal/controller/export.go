@@ -106,3 +106,12 @@ func (c *Controller) DS(ctx context.Context, origin zone.Name) (ds zone.RRset, w
 	})
 	return ds, warning, err
 }
+
+// MasterLines gives a set's records in master-file form.
+func MasterLines(set zone.RRset) []string {
+	lines := make([]string, len(set.Data))
+	for i, rdata := range set.Data {
+		lines[i] = fmt.Sprintf("%s %d IN %s %s", set.Name, set.TTL, dns.Type(set.Type), zone.DataText(set.Type, rdata))
+	}
+	return lines
+}

@@ -125,14 +125,12 @@ func (z *zoneEdit) status() (status ZoneStatus, err error) {
 }
 
 func (z *zoneEdit) signingStatus(status *ZoneStatus) error {
-	signing, now := &DNSSECStatus{Denial: z.Keyring.Denial, DS: []string{}}, z.ch.now
+	signing, now := &DNSSECStatus{Denial: z.Keyring.Denial}, z.ch.now
 	status.DNSSEC = signing
 	for _, key := range z.Keyring.Keys {
 		signing.Keys = append(signing.Keys, ZoneKeyStatus{key.Role, key.Tag(), key.Algorithm().String(), key.Published, key.Signing, key.Since})
 	}
-	for _, line := range recordLines([]zone.RRset{z.Keyring.DS(z.Name(), z.Signing.Settings)}) {
-		signing.DS = append(signing.DS, z.Name().String()+" "+strings.Replace(line, " DS ", " IN DS ", 1))
-	}
+	signing.DS = MasterLines(z.Keyring.DS(z.Name(), z.Signing.Settings))
 	for _, roll := range z.Keyring.Rollovers {
 		signing.Rollovers = append(signing.Rollovers, fmt.Sprintf("%s: %s; %s", roll.Title(), roll.Done(), z.waitsFor(roll, signing.DS)))
 	}

@@ -27,7 +27,7 @@ func (c *Controller) Match(ctx context.Context, patterns []string) (names []zone
 		for _, pattern := range patterns {
 			found, err := match(tx, pattern)
 			if err == nil && len(found) == 0 {
-				err = fault.WithHint(&NoMatch{pattern}, "`keyzone status` lists the identities")
+				err = fault.Input(&NoMatch{pattern}, "`keyzone status` lists the identities")
 			}
 			if err != nil {
 				return err

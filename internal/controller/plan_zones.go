@@ -1,7 +1,6 @@
 package controller
 
 import (
-	"bytes"
 	"fmt"
 	"maps"
 	"slices"
@@ -222,7 +221,7 @@ func (p *planner) noteRecords(z *zoneEdit, names []zone.Name, old, wanted map[zo
 	}
 	slices.SortFunc(names, func(a, b zone.Name) int { return strings.Compare(a.SortKey(), b.SortKey()) })
 	for _, name := range names {
-		before, after := recordLines(withoutSerial(old[name])), recordLines(withoutSerial(wanted[name]))
+		before, after := recordLines(old[name]), recordLines(wanted[name])
 		for _, line := range before {
 			if !slices.Contains(after, line) {
 				p.note(Remove, "record", name, line)
@@ -236,19 +235,15 @@ func (p *planner) noteRecords(z *zoneEdit, names []zone.Name, old, wanted map[zo
 	}
 }
 
-// recordLines gives each record's TTL, type and data as a master file has them.
-func recordLines(sets []zone.RRset) []string {
-	var text bytes.Buffer
-	writer := zone.NewWriter(&text)
+// recordLines gives each record's TTL, type and data as a master file has them, but for the serial.
+func recordLines(sets []zone.RRset) (lines []string) {
 	for _, set := range sets {
-		set.Sigs = nil
-		_ = writer.Write(set) // a buffer does not fail
-	}
-	_ = writer.Flush()
-	var lines []string
-	for line := range strings.Lines(text.String()) {
-		if fields := strings.SplitN(strings.TrimSpace(line), "\t", 5); len(fields) == 5 {
-			lines = append(lines, fields[1]+" "+fields[3]+" "+fields[4])
+		for _, rdata := range set.Data {
+			text := zone.DataText(set.Type, rdata)
+			if set.Type == dns.TypeSOA {
+				text = strings.Replace(text, fmt.Sprintf(" %d ", set.Serial()), " (serial) ", 1)
+			}
+			lines = append(lines, fmt.Sprintf("%d %s %s", set.TTL, dns.Type(set.Type), text))
 		}
 	}
 	return lines

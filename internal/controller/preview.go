@@ -36,12 +36,12 @@ func Declare(cfg *config.Config, now time.Time) (*Declaration, error) {
 		}
 	}
 	for _, identity := range cfg.Identities {
-		set, err := previewRecord(identity, now)
+		sets, err := previewRecords(identity, now)
 		if err != nil {
 			return nil, identity.At.Blame(err, "")
 		}
 		home := homeIn(homes, identity.Name)
-		home.addSets([]zone.RRset{set}, identity.At)
+		home.addSets(sets, identity.At)
 		if identity.Spec.Protocol == records.ProtocolSAIP && identity.Spec.Custody() == selectors.Generated {
 			home.lint.SoftwareSAIPKeys = true
 		}
@@ -55,19 +55,31 @@ func Declare(cfg *config.Config, now time.Time) (*Declaration, error) {
 	return declaration, nil
 }
 
-// previewRecord renders an identity's first record.
-func previewRecord(identity config.Identity, now time.Time) (zone.RRset, error) {
-	id := selectors.Identity{Spec: identity.Spec}
-	public := records.PublicKey{Algorithm: id.Spec.Algorithm, Bytes: id.Spec.PublicKey}
-	if id.Spec.Custody().Delivered() {
-		seed := sha256.Sum256([]byte(identity.Name))
-		public = records.PublicKey{Algorithm: records.Ed25519, Bytes: ed25519.NewKeyFromSeed(seed[:]).Public().(ed25519.PublicKey)}
+// previewRecords renders an identity's first record. For a ring it renders every
+// label, since CNAMEs rightly point at those that are not yet in use.
+func previewRecords(identity config.Identity, now time.Time) (sets []zone.RRset, err error) {
+	spec := identity.Spec
+	first, _, _ := (&selectors.Identity{Spec: spec}).NextLabel(now)
+	labels := []string{first}
+	if len(spec.Ring) > 0 && spec.Custody().Delivered() {
+		labels = spec.Ring
 	}
-	label, _, _ := id.NextLabel(now)
-	key, err := id.Add(public, label, now)
-	if err != nil {
-		return zone.RRset{}, err
+	for _, label := range labels {
+		id, public := selectors.Identity{Spec: spec}, records.PublicKey{Algorithm: spec.Algorithm, Bytes: spec.PublicKey}
+		if spec.Custody().Delivered() {
+			seed := sha256.Sum256([]byte(label + string(identity.Name)))
+			public = records.PublicKey{Algorithm: records.Ed25519, Bytes: ed25519.NewKeyFromSeed(seed[:]).Public().(ed25519.PublicKey)}
+		}
+		key, err := id.Add(public, label, now)
+		if err != nil {
+			return nil, err
+		}
+		key.Expires = rotation.Expiry(&id, key, now)
+		set, err := id.Render(label)
+		if err != nil {
+			return nil, err
+		}
+		sets = append(sets, set)
 	}
-	key.Expires = rotation.Expiry(&id, key, now)
-	return id.Render(label)
+	return sets, nil
 }

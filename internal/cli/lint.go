@@ -1,0 +1,214 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/miekg/dns"
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/lint"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+type lintFlags struct {
+	lint.LiveOptions
+	origin, format, live string
+	includeDirs          []string
+	at                   timeFlag
+	strict               bool
+}
+
+func (a *app) lintCommand() *cobra.Command {
+	var flags lintFlags
+	command := &cobra.Command{
+		Use:   "lint [FILE...]",
+		Short: "Check zone files, the configuration, or what is served",
+		Long: `Check master files: their structure, their DNSSEC, and their SAIP, UASI, ApertoID
+and DKIM records. With no file, check the configuration and the zones that it
+would produce. Neither needs the state, a secret or the network.
+
+With --live, check what a domain's nameservers serve; the arguments are then the
+names of key records. The exit status is 1 if there is an error.`,
+		Example: "  keyzone lint example.com.zone\n  keyzone lint --format github\n  keyzone lint --live example.com webhooks._uasi",
+		RunE:    func(command *cobra.Command, args []string) error { return a.lint(command.Context(), args, flags) },
+	}
+	set := command.Flags()
+	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME` (default: from the file)")
+	set.StringVar(&flags.format, "format", "", "`FORMAT`: text (default), json, github or sarif")
+	set.Var(&flags.at, "at", "judge expiry and signatures at this time")
+	set.BoolVar(&flags.strict, "strict", false, "fail on warnings too")
+	set.StringSliceVar(&flags.Disable, "disable", nil, "silence a `RULE`; may repeat")
+	set.StringSliceVar(&flags.includeDirs, "include-dir", nil, "let $INCLUDE read the `FOLDER` too")
+	set.StringVar(&flags.live, "live", "", "check what is served for `DOMAIN`")
+	set.StringVar(&flags.Resolver, "resolver", "", "with --live, the resolver's `ADDRESS` (default: the system's)")
+	set.StringSliceVar(&flags.Servers, "server", nil, "with --live, ask `ADDRESS` in place of the zone's nameservers; may repeat")
+	set.Uint16Var(&flags.Port, "port", 53, "with --live, the `PORT` that the nameservers listen on")
+	return command
+}
+
+func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
+	format := lint.Text
+	if a.json {
+		format = lint.JSON
+	}
+	err := flags.Validate()
+	if flags.format != "" && err == nil {
+		format, err = lint.ParseFormat(flags.format)
+	}
+	if err != nil {
+		return fault.Input(err, "")
+	}
+	if flags.At = flags.at.Time; flags.At.IsZero() {
+		flags.At = time.Now()
+	}
+	var findings []lint.Finding
+	shown := a.showProgress("checking")
+	switch {
+	case flags.live != "":
+		findings, err = a.lintLive(ctx, args, flags)
+	case len(args) > 0:
+		findings, err = a.lintFiles(args, flags)
+	default:
+		findings, err = a.lintConfiguration(flags)
+	}
+	shown.stop()
+	// A fault in the configuration is annotated like any finding, and is still an error of status 2.
+	placed, isPlaced := errors.AsType[*config.Error](err)
+	if isPlaced && format != lint.Text {
+		findings = []lint.Finding{{Rule: "configuration", Severity: lint.Error, File: placed.At.File, Line: placed.At.Line, Message: placed.Err.Error()}}
+	} else if err != nil {
+		return err
+	}
+	if err := errors.Join(err, lint.Write(a.stdout, format, findings)); err != nil {
+		return err
+	}
+	if format == lint.Text && len(findings) > 0 {
+		a.remark("%s", lint.Summary(findings))
+	}
+	if lint.Failed(findings, flags.strict) {
+		return exit(exitFailed)
+	}
+	return nil
+}
+
+func (a *app) lintFiles(paths []string, flags lintFlags) ([]lint.Finding, error) {
+	zones := make([]lint.Zone, len(paths))
+	for i, path := range paths {
+		file, err := a.readZone(path, flags.origin, flags.includeDirs)
+		if err != nil {
+			return nil, err
+		}
+		zones[i] = lint.FromFile(file)
+	}
+	return lint.Check(flags.Options, zones...), nil
+}
+
+func (a *app) lintConfiguration(flags lintFlags) ([]lint.Finding, error) {
+	cfg, err := config.Load(a.configPath)
+	if err != nil {
+		return nil, err
+	}
+	declaration, err := controller.Declare(cfg, flags.At)
+	if err != nil {
+		return nil, err
+	}
+	findings := lint.Check(flags.Options, declaration.Zones...)
+	// The configuration's paths are absolute, and an annotation needs the path within the repository.
+	if here, err := os.Getwd(); err == nil {
+		for i := range findings {
+			if relative, err := filepath.Rel(here, findings[i].File); err == nil && filepath.IsLocal(relative) {
+				findings[i].File = relative
+			}
+		}
+	}
+	return findings, nil
+}
+
+func (a *app) lintLive(ctx context.Context, args []string, flags lintFlags) (findings []lint.Finding, err error) {
+	domain, err := parseName(flags.live)
+	if err != nil {
+		return nil, err
+	}
+	if flags.Names, err = a.configuredRecords(ctx, domain); err != nil {
+		return nil, err
+	}
+	for _, arg := range args {
+		name, err := parseName(arg)
+		if err == nil && !name.Within(domain) {
+			name, err = parseName(arg + "." + domain.String())
+		}
+		if flags.Names = append(flags.Names, name); err != nil {
+			return nil, err
+		}
+	}
+	for i := 0; err == nil && i < len(flags.Servers); i++ {
+		flags.Servers[i], err = config.ParseAddress(flags.Servers[i])
+	}
+	if err == nil && flags.Resolver != "" {
+		flags.Resolver, err = config.ParseAddress(flags.Resolver)
+	} else if err == nil && len(flags.Servers) == 0 {
+		flags.Resolver, err = systemResolver()
+	}
+	if err != nil {
+		return nil, fault.Input(err, "")
+	}
+	return lint.Live(ctx, domain, flags.LiveOptions)
+}
+
+func systemResolver() (string, error) {
+	system, err := dns.ClientConfigFromFile("/etc/resolv.conf")
+	if err != nil || len(system.Servers) == 0 {
+		return "", errors.New("the system names no resolver; pass --resolver")
+	}
+	return net.JoinHostPort(system.Servers[0], system.Port), nil
+}
+
+// configuredRecords gives the names of a domain's declared key records. Only the
+// state knows which label a rotating identity has now.
+func (a *app) configuredRecords(ctx context.Context, domain zone.Name) (names []zone.Name, err error) {
+	if _, err := os.Stat(a.configPath); errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	cfg, err := config.Load(a.configPath)
+	if err != nil {
+		return nil, err
+	}
+	known := map[zone.Name][]controller.KeyStatus{}
+	if c, err := a.open(ctx, cfg, controller.Existing); err == nil {
+		defer c.Close()
+		ids, err := c.DeclaredIdentities(ctx)
+		if err != nil {
+			return nil, err
+		}
+		for _, id := range ids {
+			known[id.Name] = id.Keys
+		}
+	}
+	for _, identity := range cfg.Identities {
+		keys, stored := known[identity.Name]
+		switch {
+		case identity.Spec.Domain != domain:
+		case stored:
+			for _, key := range keys {
+				if key.State == selectors.Active || key.State == selectors.Draining {
+					names = append(names, key.Record)
+				}
+			}
+		case identity.Spec.Dated || len(identity.Spec.Ring) > 0:
+			a.remark("warning: %s is not checked, since only the state knows its label", identity.Name.Bare())
+		default:
+			names = append(names, identity.Name)
+		}
+	}
+	return names, nil
+}

@@ -1,0 +1,159 @@
+package cli
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/textfile"
+	"github.com/keyzone/keyzone/zone"
+)
+
+type revokeFlags struct {
+	from, reason       string
+	rekey, dryRun, yes bool
+	wait               durationFlag
+}
+
+func (a *app) revokeCommand() *cobra.Command {
+	flags := revokeFlags{wait: durationFlag(time.Minute)}
+	command := &cobra.Command{
+		Use:   "revoke NAME...",
+		Short: "Take keys out of service: the kill switch",
+		Long: `Revoke every published key of the named identities, for good. A name is a full
+name, a bare name where that is unique, or a glob pattern.
+
+The revocation is committed first, then published, then read back from every
+authoritative nameserver. If one still shows a key after --wait, the exit status
+is 3, and every later run keeps trying. It needs only the state, so it works
+with --state alone, and when the configuration no longer validates.`,
+		Example: `  keyzone revoke crawler-01 --reason "key found in a public log"
+  keyzone revoke webhooks --rekey
+  keyzone revoke '*._saip.example.com' --dry-run`,
+		RunE: func(command *cobra.Command, patterns []string) error {
+			listed, err := a.readNames(flags.from)
+			if patterns = append(patterns, listed...); err != nil {
+				return fault.Input(err, "")
+			}
+			if len(patterns) == 0 {
+				return fault.Input(errors.New("no identity is named"), "usage: keyzone revoke NAME..., or --from FILE")
+			}
+			return a.withState(command.Context(), func(c *controller.Controller) error { return a.revoke(command.Context(), c, patterns, flags) })
+		},
+	}
+	set := command.Flags()
+	set.StringVar(&flags.from, "from", "", "read names from `FILE`, one on each line; - is standard input")
+	set.StringVar(&flags.reason, "reason", "", "`TEXT` for the audit trail")
+	set.BoolVar(&flags.rekey, "rekey", false, "put a fresh key in place of the revoked ones")
+	set.BoolVar(&flags.dryRun, "dry-run", false, "list what would be revoked, and change nothing")
+	set.BoolVarP(&flags.yes, "yes", "y", false, "do not ask when more than one identity matches")
+	set.Var(&flags.wait, "wait", "how long to wait for every nameserver to show the revocation")
+	return command
+}
+
+func (a *app) revoke(ctx context.Context, c *controller.Controller, patterns []string, flags revokeFlags) error {
+	names, err := c.Match(ctx, patterns)
+	if err != nil {
+		return err
+	}
+	if flags.dryRun {
+		return a.printDryRun(names)
+	}
+	if len(names) > 1 && !flags.yes {
+		for _, name := range names[:min(len(names), 10)] {
+			a.remark("  %s", name.Bare())
+		}
+		if err := a.ask(ctx, fmt.Sprintf("revoke %d identities", len(names)), "--dry-run lists them all"); err != nil {
+			return err
+		}
+	}
+	shown := a.showProgress("revoking")
+	result, err := c.Revoke(ctx, names, controller.RevokeOptions{
+		Reason: flags.reason, Rekey: flags.rekey, Wait: time.Duration(flags.wait),
+		Committed: func(done int) { shown.set("committed %d of %d; confirming comes next", done, len(names)) },
+	})
+	if shown.stop(); err != nil {
+		return err
+	}
+	return a.reportRevocation(ctx, c, result)
+}
+
+// ask goes on only if the operator agrees at a terminal.
+func (a *app) ask(ctx context.Context, action, hint string) error {
+	if !isTerminal(a.stdin) || !isTerminal(a.stderr) {
+		return fault.Input(fmt.Errorf("this would %s, which needs --yes; nothing was changed", action), hint)
+	}
+	fmt.Fprintf(a.stderr, "%s? [y/N] ", action)
+	answers := make(chan string, 1)
+	go func() {
+		answer, _ := bufio.NewReader(a.stdin).ReadString('\n')
+		answers <- strings.ToLower(strings.TrimSpace(answer))
+	}()
+	select {
+	case answer := <-answers:
+		if answer == "y" || answer == "yes" {
+			return nil
+		}
+	case <-ctx.Done():
+	}
+	return errors.New("nothing was changed")
+}
+
+// input opens a file, or standard input for -.
+func (a *app) input(path string) (io.ReadCloser, error) {
+	if path == "-" {
+		return io.NopCloser(a.stdin), nil
+	}
+	return os.Open(path)
+}
+
+// readNames takes the first column of each line, so that an enrolment's CSV serves as a list too.
+func (a *app) readNames(path string) (names []string, err error) {
+	if path == "" {
+		return nil, nil
+	}
+	file, err := a.input(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	lines := bufio.NewScanner(textfile.NewReader(file))
+	for lines.Scan() {
+		line, _, _ := strings.Cut(lines.Text(), "#")
+		column := strings.IndexAny(strings.TrimSpace(line), ",;\t")
+		if line = strings.TrimSpace(line); column >= 0 {
+			line = line[:column]
+		}
+		header := column >= 0 && len(names) == 0 && strings.EqualFold(strings.Trim(line, `" `), "name")
+		if line = strings.Trim(line, `" `); line != "" && !header {
+			names = append(names, line)
+		}
+	}
+	if err := lines.Err(); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	if len(names) == 0 {
+		return nil, fmt.Errorf("%s lists no names", path)
+	}
+	return names, nil
+}
+
+func (a *app) printDryRun(names []zone.Name) error {
+	if a.json {
+		return printJSON(a, map[string][]zone.Name{"would_revoke": names})
+	}
+	out := bufio.NewWriter(a.stdout)
+	for _, name := range names {
+		fmt.Fprintln(out, "would revoke", name.Bare())
+	}
+	return out.Flush()
+}

@@ -1,0 +1,96 @@
+package cli
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/zone"
+)
+
+type revocationResult struct {
+	*controller.Revocation
+	Failures []string `json:"failures"`
+}
+
+// reportRevocation says what happened, what is still open, and what to do next.
+func (a *app) reportRevocation(ctx context.Context, c *controller.Controller, result *controller.Revocation) error {
+	if a.json {
+		if err := printJSON(a, revocationResult{result, errorTexts(result.Failures)}); err != nil {
+			return err
+		}
+	} else if len(result.Revoked) > 0 {
+		a.printNames("revoked", result.Revoked)
+		a.printConfirmation(result)
+		a.printExposure(result, c.Now())
+		a.printNames("  rekeyed", result.Rekeyed)
+	}
+	a.complainOfAll(result.Failures)
+	if len(result.NotRevoked) > 0 {
+		a.remark("NOT revoked: %s, from %s on; put the fault right, and run the command again", count(len(result.NotRevoked), "identity"), result.NotRevoked[0].Bare())
+	}
+	if !result.Confirmed {
+		a.remark("keyzone: the revocation is stored, but not confirmed; every later run keeps trying")
+	}
+	a.tellHook(ctx, c)
+	switch {
+	case len(result.NotRevoked) == 0 && !result.Confirmed:
+		return exit(exitOutstanding)
+	case len(result.Failures) > 0:
+		return exit(exitFailed)
+	}
+	return nil
+}
+
+func (a *app) printNames(verb string, names []zone.Name) {
+	const listed = 10
+	for _, name := range names[:min(len(names), listed)] {
+		a.say("%s %s", verb, name.Bare())
+	}
+	if len(names) > listed {
+		a.say("%s %d more, %d in all", verb, len(names)-listed, len(names))
+	}
+}
+
+func (a *app) printConfirmation(result *controller.Revocation) {
+	// Those that need attention come first.
+	zones := slices.Clone(result.Zones)
+	slices.SortStableFunc(zones, func(x, y controller.Confirmation) int { return len(y.Lagging) - len(x.Lagging) })
+	for _, z := range zones[:min(len(zones), screenful)] {
+		in := ""
+		if len(zones) > 1 {
+			in = z.Zone.Bare() + ": "
+		}
+		switch {
+		case z.Confirmed && z.Servers == 0:
+			a.say("  %sconfirmed by the commit, since there is no nameserver to ask", in)
+		case z.Confirmed:
+			a.say("  %sconfirmed on %d of %d nameservers in %s", in, z.Servers, z.Servers, span(result.Took))
+		case len(z.Lagging) == 0:
+			a.say("  %sNOT confirmed: the key may still be served", in)
+		default:
+			a.say("  %sNOT confirmed on %d of %d nameservers after %s:", in, len(z.Lagging), max(z.Servers, len(z.Lagging)), span(result.Took))
+			for _, server := range z.Lagging {
+				a.say("    %s", server)
+			}
+		}
+	}
+}
+
+func (a *app) printExposure(result *controller.Revocation, now time.Time) {
+	if result.Confirmed {
+		a.say("  caches forget the key by %s (in %s)", bound(result.CachedUntil, now), span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
+	} else {
+		a.say("  caches keep the key for up to %s after the last nameserver drops it", span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
+	}
+	if !result.SignedUntil.IsZero() {
+		a.say("  a recorded signed answer can be replayed until %s", bound(result.SignedUntil, now))
+	}
+	if result.Unsigned {
+		a.say("  the zone is not signed, so someone on the path can replay the old answer at any time")
+	}
+	for _, note := range result.Notes[:min(len(result.Notes), screenful)] {
+		a.say("  note: %s", note)
+	}
+}

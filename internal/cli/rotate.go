@@ -1,0 +1,99 @@
+package cli
+
+import (
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/zone"
+)
+
+func (a *app) rotateCommand() *cobra.Command {
+	var run runFlags
+	command := &cobra.Command{
+		Use:   "rotate [NAME...]",
+		Short: "Do all that is due; with names, start their rotation now",
+		Long: `Do all that is due: rotate keys, re-sign zones, roll DNSSEC keys, repair drift,
+and finish what an earlier run left. It works from the configuration that apply
+last stored, prints nothing when there is nothing to do, and is safe to run from
+cron every minute, also beside a running server.
+
+With names or glob patterns, it first starts a rotation of those identities.`,
+		Example: "  keyzone rotate\n  keyzone rotate webhooks",
+		RunE: func(command *cobra.Command, patterns []string) error {
+			ctx := command.Context()
+			return a.withState(ctx, func(c *controller.Controller) error {
+				done := collectEntries(c)
+				if len(patterns) > 0 {
+					names, err := c.Match(ctx, patterns)
+					if err != nil {
+						return err
+					}
+					skipped, err := c.Rotate(ctx, names, slices.ContainsFunc(patterns, controller.IsGlob))
+					if err != nil {
+						return err
+					}
+					for _, reason := range skipped[:min(len(skipped), screenful)] {
+						a.remark("skipped: %v", reason)
+					}
+				}
+				return a.runDue(ctx, c, run, done)
+			})
+		},
+	}
+	run.register(command)
+	return command
+}
+
+func (a *app) reinstateCommand() *cobra.Command {
+	var run runFlags
+	var publicKey, reason string
+	command := &cobra.Command{
+		Use:   "reinstate NAME",
+		Short: "Bring a revoked identity back with a new key",
+		Long: `Bring a revoked identity back with a new key. The revoked keys stay revoked.
+Where the holder keeps the private key, the new public key comes from
+--public-key, or from the configuration.`,
+		Args: takes(1, 1),
+		RunE: func(command *cobra.Command, args []string) error {
+			ctx := command.Context()
+			return a.withState(ctx, func(c *controller.Controller) error {
+				name, err := matchOne(ctx, c, args[0])
+				if err != nil {
+					return err
+				}
+				key := a.declaredKey(name)
+				if publicKey != "" {
+					if key, err = config.ReadPublicKey(publicKey, ".", ""); err != nil {
+						return fault.Input(err, "")
+					}
+				}
+				done := collectEntries(c)
+				if err := c.Reinstate(ctx, name, key, reason); err != nil {
+					return err
+				}
+				return a.runDue(ctx, c, run, done)
+			})
+		},
+	}
+	command.Flags().StringVar(&publicKey, "public-key", "", "the new public `KEY`, or a file that holds it")
+	command.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit trail")
+	run.register(command)
+	return command
+}
+
+// declaredKey gives the public key that the configuration now has for an identity, if it can be read and has one.
+func (a *app) declaredKey(name zone.Name) records.PublicKey {
+	if cfg, err := config.Load(a.configPath); err == nil {
+		for _, identity := range cfg.Identities {
+			if identity.Name == name && identity.Spec.PublicKey != nil {
+				return records.PublicKey{Algorithm: identity.Spec.Algorithm, Bytes: identity.Spec.PublicKey}
+			}
+		}
+	}
+	return records.PublicKey{}
+}

@@ -1,0 +1,119 @@
+package cli
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/store"
+)
+
+// runFlags is shared by the commands that end by doing all that is due.
+type runFlags struct {
+	wait durationFlag
+	// plan is what apply has just stored.
+	plan *controller.Plan
+}
+
+func (f *runFlags) register(command *cobra.Command) {
+	f.wait = durationFlag(10 * time.Second)
+	command.Flags().Var(&f.wait, "wait", "how long to wait for nameservers to show a change")
+}
+
+// entries collects what a command has done, as the audit trail has it.
+type entries struct {
+	mu  sync.Mutex
+	all []store.Entry
+}
+
+func collectEntries(c *controller.Controller) *entries {
+	done := &entries{all: []store.Entry{}}
+	c.OnEntries = func(committed []store.Entry) {
+		done.mu.Lock()
+		defer done.mu.Unlock()
+		done.all = append(done.all, committed...)
+	}
+	return done
+}
+
+type runResult struct {
+	*controller.Plan
+	Done        []store.Entry             `json:"done"`
+	Unconfirmed []controller.Confirmation `json:"unconfirmed"`
+	Failures    []string                  `json:"failures"`
+}
+
+// runDue does all that is due, and reports it. It prints nothing if there was nothing to do, for cron's sake.
+func (a *app) runDue(ctx context.Context, c *controller.Controller, flags runFlags, done *entries) error {
+	shown := a.showProgress("signing, publishing and confirming")
+	report, err := c.Run(ctx, controller.RunOptions{Wait: time.Duration(flags.wait), Linger: true})
+	shown.stop()
+	if err != nil {
+		report.Failures = append(report.Failures, err)
+	}
+	if a.json {
+		result := runResult{flags.plan, done.all, append([]controller.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
+		if err := printJSON(a, result); err != nil {
+			return err
+		}
+	} else {
+		a.printDone(done.all, flags.plan)
+	}
+	for _, zone := range report.Unconfirmed {
+		a.remark("%s: a change is stored, but not yet confirmed; every later run keeps trying", zone.Zone.Bare())
+		for _, server := range zone.Lagging {
+			a.remark("  %s", server)
+		}
+	}
+	a.complainOfAll(report.Failures)
+	a.tellHook(ctx, c)
+	switch {
+	case len(report.Failures) > 0:
+		return exit(exitFailed)
+	case len(report.Unconfirmed) > 0:
+		return exit(exitOutstanding)
+	}
+	return nil
+}
+
+// planned holds the actions that a plan has shown already. A failure is printed as an error.
+var planned = []string{"declared", "removed", "added zone", "changed zone", "removed zone", "changed records"}
+
+func (a *app) printDone(done []store.Entry, plan *controller.Plan) {
+	var rows [][]string
+	for _, entry := range done {
+		if entry.Action != "failed" && !slices.Contains(planned, entry.Action) && (plan == nil || entry.Action != "made" || !activatedIn(done, entry)) {
+			subject, _ := entry.Subject.MarshalText()
+			rows = append(rows, []string{entry.Action, string(subject), entry.Detail})
+		}
+	}
+	if a.shortTable(rows); plan != nil && len(plan.Items)+len(rows) == 0 {
+		a.say("no changes")
+	}
+}
+
+// activatedIn reports whether a key that was made also became active, which says it all.
+func activatedIn(done []store.Entry, made store.Entry) bool {
+	return len(done) > 100*screenful || slices.ContainsFunc(done, func(entry store.Entry) bool {
+		return entry.Action == "activated" && entry.Subject == made.Subject && entry.Detail == made.Detail
+	})
+}
+
+// tellHook comes last, so that a slow or broken hook stands in the way of nothing.
+func (a *app) tellHook(ctx context.Context, c *controller.Controller) {
+	if err := c.Notify(ctx); err != nil && ctx.Err() == nil {
+		a.remark("warning: %v", err)
+	}
+}
+
+func errorTexts(errs []error) []string {
+	texts := make([]string, len(errs))
+	for i, err := range errs {
+		texts[i] = err.Error()
+	}
+	return texts
+}

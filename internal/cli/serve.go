@@ -1,0 +1,199 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/serve"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/lint"
+	"github.com/keyzone/keyzone/selectors"
+)
+
+type serveFlags struct {
+	listen           []string
+	noApply, replica bool
+	apply            controller.ApplyOptions
+}
+
+func (a *app) serveCommand() *cobra.Command {
+	var flags serveFlags
+	command := &cobra.Command{
+		Use:   "serve",
+		Short: "Apply, then answer queries and run the schedule",
+		Long: `Apply the configuration, then answer DNS queries and do each step as it comes due.
+
+SIGHUP applies the configuration again; one with an error leaves the running one
+in place. SIGTERM lets replies and transfers finish, and then stops.`,
+		Args: takes(0, 0),
+		RunE: func(command *cobra.Command, _ []string) error { return a.serve(command.Context(), flags) },
+	}
+	set := command.Flags()
+	set.StringSliceVar(&flags.listen, "listen", nil, "answer on `ADDRESS`, in place of server.listen; may repeat")
+	set.BoolVar(&flags.noApply, "no-apply", false, "serve what is stored; with --listen, the configuration need not be valid")
+	set.BoolVar(&flags.replica, "replica", false, "only answer queries: no apply, no schedule, and no master key")
+	set.BoolVar(&flags.apply.AllowDeletes, "allow-deletes", false, "as for apply, at the start only")
+	return command
+}
+
+func (a *app) serve(ctx context.Context, flags serveFlags) error {
+	reloads := make(chan os.Signal, 1)
+	signal.Notify(reloads, syscall.SIGHUP)
+	defer signal.Stop(reloads)
+	logger := slog.New(slog.NewTextHandler(a.stderr, nil))
+	if a.json {
+		logger = slog.New(slog.NewJSONHandler(a.stderr, nil))
+	}
+	flags.noApply = flags.noApply || flags.replica
+	c, options, err := a.prepareToServe(ctx, flags, logger)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	daemon, err := serve.Start(ctx, c, options)
+	if err != nil {
+		return err
+	}
+	logger.Info("answering", "addresses", daemon.Addresses)
+	a.suggestQuery(ctx, daemon)
+	// The zones hold no pointers, so collecting often costs little and keeps the process small.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(30)
+	}
+	debug.FreeOSMemory()
+	for {
+		select {
+		case <-ctx.Done():
+			logger.Info("stopping")
+			return daemon.Shutdown(context.WithoutCancel(ctx))
+		case <-reloads:
+			if flags.replica {
+				logger.Info("a replica applies no configuration")
+			} else if err := a.reload(ctx, daemon, options, len(flags.listen) > 0); err != nil {
+				logger.Error("the configuration is refused; the running one stays", "error", err, "hint", fault.Hint(err))
+			}
+		}
+	}
+}
+
+// prepareToServe opens the state, and applies the configuration as far as needs no other server.
+func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog.Logger) (c *controller.Controller, options serve.Options, err error) {
+	var cfg *config.Config
+	var declaration *controller.Declaration
+	access := controller.Existing
+	if !flags.noApply {
+		if declaration, err = a.declare(); err == nil {
+			cfg, access, err = declaration.Config, controller.Create, controller.CheckSecrets(declaration.Config)
+		}
+	} else if cfg, err = config.Load(a.configPath); err != nil && len(flags.listen) > 0 {
+		err = nil
+	}
+	if err != nil {
+		return nil, options, err
+	}
+	if options.Replica = flags.replica; cfg != nil {
+		options.Server, options.Settings = cfg.Server, cfg.Settings
+	}
+	if len(flags.listen) > 0 {
+		if options.Server.Listen, err = config.ParseListen(flags.listen...); err != nil {
+			return nil, options, fault.Input(err, "")
+		}
+	}
+	if c, err = a.open(ctx, cfg, access); err != nil {
+		return nil, options, err
+	}
+	c.Logger, c.OnEntries = logger, func(entries []store.Entry) { logEntries(logger, entries) }
+	if declaration != nil {
+		if err = applyLogged(ctx, c, declaration, flags.apply); err == nil {
+			_, err = c.Run(ctx, controller.RunOptions{Quick: true}) // the scheduler reports what fails
+		}
+	}
+	if err != nil {
+		return nil, options, errors.Join(err, c.Close())
+	}
+	return c, options, nil
+}
+
+func (a *app) reload(ctx context.Context, daemon *serve.Daemon, running serve.Options, listenIsFixed bool) error {
+	declaration, err := a.declare()
+	if err != nil {
+		return err
+	}
+	if place, err := a.place(declaration.Config); err != nil || place != daemon.Place {
+		return errors.Join(err, errors.New("`state` has changed, which takes a restart"))
+	}
+	if err := applyLogged(ctx, daemon.Controller, declaration, controller.ApplyOptions{}); err != nil {
+		return err
+	}
+	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || server.HTTP != running.Server.HTTP {
+		daemon.Logger.Warn("changes under `server` take effect at the next start")
+	}
+	if err := daemon.Sync(ctx); err != nil {
+		daemon.Logger.Error("cannot follow the state", "error", err)
+	}
+	daemon.Logger.Info("applied the configuration")
+	return nil
+}
+
+func applyLogged(ctx context.Context, c *controller.Controller, declaration *controller.Declaration, options controller.ApplyOptions) error {
+	plan, err := c.Apply(ctx, declaration, options)
+	if err != nil {
+		return err
+	}
+	for _, finding := range plan.Findings[:min(len(plan.Findings), screenful)] {
+		if finding.Severity != lint.Note {
+			c.Logger.Warn("lint", "finding", finding.String())
+		}
+	}
+	for _, warning := range plan.Warnings[:min(len(plan.Warnings), screenful)] {
+		c.Logger.Warn(warning)
+	}
+	return nil
+}
+
+func logEntries(logger *slog.Logger, entries []store.Entry) {
+	for _, entry := range entries[:min(len(entries), screenful)] {
+		subject, _ := entry.Subject.MarshalText()
+		logger.Info(entry.Action, "name", string(subject), "detail", entry.Detail)
+	}
+	if more := len(entries) - screenful; more > 0 {
+		logger.Info("more entries are in `keyzone log`", "count", more)
+	}
+}
+
+// suggestQuery prints a dig line for a record that this server holds.
+func (a *app) suggestQuery(ctx context.Context, daemon *serve.Daemon) {
+	health, _ := daemon.Health(ctx) // without it there is only no suggestion
+	ids, _ := daemon.IdentityPage(ctx, "", "", screenful)
+	question := ""
+	for _, z := range slices.Backward(health.Zones) {
+		if z.Provider != "" {
+			continue
+		}
+		if question == "" {
+			question = "SOA " + z.Name.Bare()
+		}
+		for _, id := range slices.Backward(ids) {
+			for _, key := range id.Keys {
+				if id.Zone == z.Name && key.Custody != selectors.NoKey && (key.State == selectors.Active || key.State == selectors.Pending) {
+					question = "TXT " + key.Record.Bare()
+				}
+			}
+		}
+	}
+	if question != "" && !a.json {
+		a.say("Try it:")
+		a.say("  dig @%s -p %d +dnssec %s", daemon.Local().Addr(), daemon.Local().Port(), question)
+	}
+}

@@ -1,0 +1,156 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/atomicfile"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/zone"
+)
+
+type signFlags struct {
+	origin, out, algorithm, denial string
+	keys, includeDirs              []string
+	lifetime, identityLifetime     durationFlag
+}
+
+func (a *app) signCommand() *cobra.Command {
+	defaults := config.DefaultDNSSEC(zone.Root)
+	flags := signFlags{lifetime: durationFlag(defaults.SignatureLifetime), identityLifetime: durationFlag(defaults.IdentityLifetime)}
+	command := &cobra.Command{
+		Use:   "sign FILE --origin NAME --out FILE",
+		Short: "Sign a master file offline",
+		Long: `Sign a master file, with no configuration. The keys are made on the first run and
+kept under --state (by default the folder "state"), so that later runs match the
+same DS. Each run gives a higher serial than the last.`,
+		Args: takes(1, 1),
+		RunE: func(command *cobra.Command, args []string) error { return a.sign(command.Context(), args[0], flags) },
+	}
+	set := command.Flags()
+	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME` (default: from the file)")
+	set.StringVar(&flags.out, "out", "", "write the signed zone to `FILE`; - is standard output")
+	set.StringVar(&flags.algorithm, "algorithm", "", "`NAME` for new keys: ecdsap256sha256 (default), ed25519, ecdsap384sha384 or rsasha256")
+	set.StringVar(&flags.denial, "denial", "", "`KIND` of denial: nsec3 (default) or nsec")
+	set.StringSliceVar(&flags.keys, "import", nil, "on the first run, take the BIND key in `FILE` in place of new ones; may repeat")
+	set.StringSliceVar(&flags.includeDirs, "include-dir", nil, "let $INCLUDE read the `FOLDER` too")
+	set.Var(&flags.lifetime, "lifetime", "how long signatures last")
+	set.Var(&flags.identityLifetime, "identity-lifetime", "how long signatures over key records last")
+	_ = command.MarkFlagRequired("out")
+	return command
+}
+
+func (f signFlags) settings(origin zone.Name) (settings config.DNSSEC, err error) {
+	settings = config.DefaultDNSSEC(origin)
+	settings.Algorithm, settings.Import = 0, config.KeyPairPaths(f.keys)
+	settings.SignatureLifetime, settings.IdentityLifetime = time.Duration(f.lifetime), time.Duration(min(f.identityLifetime, f.lifetime))
+	if f.denial != "" {
+		settings.Denial = dnssec.Denial(strings.ToLower(f.denial))
+	}
+	switch {
+	case settings.IdentityLifetime < time.Second:
+		err = errors.New("a signature must last one second or more")
+	case settings.Denial != dnssec.NSEC && settings.Denial != dnssec.NSEC3:
+		err = fmt.Errorf("--denial %q is neither nsec3 nor nsec", f.denial)
+	case f.algorithm != "":
+		settings.Algorithm, err = dnssec.ParseAlgorithm(strings.ToLower(f.algorithm))
+	}
+	return settings, err
+}
+
+func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
+	shown := a.showProgress("reading " + printable(path))
+	defer shown.stop()
+	file, err := a.readZone(path, flags.origin, flags.includeDirs)
+	if err != nil {
+		return err
+	}
+	unsigned, err := controller.NewUnsigned(file)
+	if err != nil {
+		return err
+	}
+	settings, err := flags.settings(file.Origin)
+	if err != nil {
+		return fault.Input(err, "")
+	}
+	if _, err := os.Stat(a.configPath); a.state == "" && errors.Is(err, fs.ErrNotExist) {
+		a.state = "state"
+	}
+	var signed *controller.Signed
+	write := func(out io.Writer) error {
+		c, err := a.open(ctx, nil, controller.Create)
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		signed, err = c.SignFile(ctx, unsigned, settings, out)
+		return err
+	}
+	if shown.set("signing"); flags.out == "-" {
+		err, a.stdout = write(a.stdout), a.stderr
+	} else if err = refuseSameFile(path, flags.out); err == nil {
+		err = atomicfile.Replace(flags.out, 0o644, write)
+	}
+	if shown.stop(); err != nil {
+		return err
+	}
+	return a.printSigned(file.Origin, signed)
+}
+
+func refuseSameFile(in, out string) error {
+	source, err := os.Stat(in)
+	if target, targetErr := os.Stat(out); err == nil && targetErr == nil && os.SameFile(source, target) {
+		return fault.Input(errors.New("--out names the file that is read, whose comments and layout would be lost"), "write the signed zone to another file")
+	}
+	return nil
+}
+
+func (a *app) printSigned(origin zone.Name, signed *controller.Signed) error {
+	for _, name := range signed.Revoked {
+		a.remark("warning: a record at %s holds a revoked key, and is left out", name.Bare())
+	}
+	if a.json {
+		return printJSON(a, struct {
+			*controller.Signed
+			DS []string `json:"ds"`
+		}{signed, controller.MasterLines(signed.DS)})
+	}
+	a.say("signed %s with serial %d; sign it again before %s", origin.Bare(), signed.Serial, signed.Expires.Format("2006-01-02 15:04 UTC"))
+	if signed.NewKeys {
+		a.say("this state had no keys for it until now; their DS, for the parent:")
+		for _, line := range controller.MasterLines(signed.DS) {
+			a.say("  %s", line)
+		}
+	}
+	return nil
+}
+
+// readZone reads a master file, or standard input for -.
+func (a *app) readZone(path, origin string, includeDirs []string) (file *zone.File, err error) {
+	options := zone.Options{IncludeDirs: includeDirs}
+	if origin != "" {
+		if options.Origin, err = parseName(origin); err != nil {
+			return nil, err
+		}
+	}
+	if path == "-" {
+		file, err = zone.Read(a.stdin, "stdin", options)
+	} else {
+		file, err = zone.ReadFile(path, options)
+	}
+	if err != nil {
+		return nil, fault.Input(err, "")
+	}
+	return file, nil
+}

@@ -1,0 +1,109 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/user"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/lint"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// place finds the state. cfg is nil for a command that does not need the
+// configuration: then only its `state` setting is read, and not even that under --state.
+func (a *app) place(cfg *config.Config) (place store.Place, err error) {
+	var location config.Location
+	switch {
+	case cfg != nil:
+		location = cfg.Location
+	case a.state == "":
+		if location, err = config.Locate(a.configPath); err != nil {
+			return place, fault.WithHint(err, "name the configuration with -c, or the state with --state")
+		}
+	}
+	if a.state == "" {
+		place.URL, place.Folder, err = location.Resolve()
+		return place, err
+	}
+	place.URL, place.Folder, err = config.Location{State: config.Template(a.state)}.Resolve()
+	if place.URL != "" { // the local folder is still the configuration's, if there is one
+		if cfg == nil {
+			location, _ = config.Locate(a.configPath)
+		}
+		location.State = config.Template(a.state)
+		_, place.Folder, err = location.Resolve()
+	}
+	return place, err
+}
+
+func (a *app) open(ctx context.Context, cfg *config.Config, access controller.Access) (*controller.Controller, error) {
+	place, err := a.place(cfg)
+	if err != nil {
+		return nil, err
+	}
+	return controller.Open(ctx, controller.Options{Place: place, Actor: actor(), Logger: slog.New(plainHandler{a})}, access)
+}
+
+// withState runs a command on the existing state.
+func (a *app) withState(ctx context.Context, run func(*controller.Controller) error) error {
+	c, err := a.open(ctx, nil, controller.Existing)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	return run(c)
+}
+
+// declare reads the configuration and its zones' files, and refuses what could not be served.
+func (a *app) declare() (*controller.Declaration, error) {
+	cfg, err := config.Load(a.configPath)
+	if err != nil {
+		return nil, err
+	}
+	declaration, err := controller.Declare(cfg, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	_, err = declaration.Check(lint.Options{})
+	return declaration, err
+}
+
+// actor names the person behind the process for the audit trail.
+func actor() string {
+	name := fmt.Sprint("uid ", os.Getuid())
+	if current, err := user.Current(); err == nil {
+		name = current.Username
+	}
+	if sudo := os.Getenv("SUDO_USER"); sudo != "" && sudo != name {
+		name = sudo + " as " + name
+	}
+	host, _ := os.Hostname()
+	return name + "@" + host
+}
+
+func parseName(text string) (zone.Name, error) {
+	name, err := config.ParseName(text)
+	if err != nil {
+		return "", fault.Input(err, "")
+	}
+	return name, nil
+}
+
+// matchOne gives the one identity that a pattern names.
+func matchOne(ctx context.Context, c *controller.Controller, pattern string) (zone.Name, error) {
+	names, err := c.Match(ctx, []string{pattern})
+	if err != nil {
+		return "", err
+	}
+	if len(names) > 1 {
+		return "", fault.Inputf("%q matches %d identities, and this command takes one", pattern, len(names))
+	}
+	return names[0], nil
+}

@@ -1,0 +1,228 @@
+package cli
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
+)
+
+func (a *app) statusCommand() *cobra.Command {
+	var check bool
+	command := &cobra.Command{
+		Use:   "status [NAME...]",
+		Short: "Show each identity's keys and each zone's health",
+		Long: `Show each identity's keys, their states and its next event, and each zone's health.
+
+With --check, the exit status is 1 if a key expires within 7 days, a rotation or
+re-signing is overdue, a change is unconfirmed, or the last attempt at anything failed.`,
+		RunE: func(command *cobra.Command, patterns []string) error {
+			return a.withState(command.Context(), func(c *controller.Controller) error {
+				view, err := loadStatus(command.Context(), c, patterns)
+				if err != nil {
+					return err
+				}
+				if a.json {
+					err = a.printStatusJSON(command.Context(), c, view)
+				} else {
+					err = a.printStatus(command.Context(), c, view)
+				}
+				if err == nil && check && len(view.Problems) > 0 {
+					return exit(exitFailed)
+				}
+				return err
+			})
+		},
+	}
+	command.Flags().BoolVar(&check, "check", false, "exit with status 1 if there is a problem")
+	return command
+}
+
+// statusView is the health, with every problem gathered, and the identities that were looked at for problems.
+type statusView struct {
+	controller.Health
+	identities []controller.IdentityStatus
+	// named is true if those are all that is asked for.
+	named bool
+}
+
+func loadStatus(ctx context.Context, c *controller.Controller, patterns []string) (*statusView, error) {
+	health, err := c.Health(ctx)
+	if err != nil {
+		return nil, err
+	}
+	view := &statusView{Health: health, named: len(patterns) > 0}
+	if view.named {
+		names, err := c.Match(ctx, patterns)
+		if err != nil {
+			return nil, err
+		}
+		if view.identities, err = c.Identities(ctx, names); err != nil {
+			return nil, err
+		}
+		view.Zones = slices.DeleteFunc(view.Zones, func(z controller.ZoneStatus) bool {
+			return !slices.ContainsFunc(view.identities, func(id controller.IdentityStatus) bool { return id.Zone == z.Name })
+		})
+	} else if view.identities, err = c.DeclaredIdentities(ctx); err != nil {
+		return nil, err
+	}
+	for _, z := range view.Zones {
+		for _, problem := range z.Problems {
+			view.Problems = append(view.Problems, z.Name.Bare()+": "+problem)
+		}
+	}
+	for _, id := range view.identities {
+		for _, problem := range id.Problems {
+			view.Problems = append(view.Problems, id.Name.Bare()+": "+problem)
+		}
+	}
+	return view, nil
+}
+
+// printStatusJSON streams the identities, of which there may be millions.
+func (a *app) printStatusJSON(ctx context.Context, c *controller.Controller, view *statusView) error {
+	const pageSize = 2000
+	head, err := json.MarshalIndent(view.Health, "", "  ")
+	if err != nil {
+		return err
+	}
+	out := bufio.NewWriterSize(a.stdout, 64<<10)
+	fmt.Fprintf(out, "%s,\n  \"identities\": [", head[:len(head)-len("\n}")])
+	separator := ""
+	for page, after := view.identities, ""; ; after = page[len(page)-1].Name.Bare() {
+		if !view.named {
+			if page, err = c.IdentityPage(ctx, "", after, pageSize); err != nil {
+				return err
+			}
+		}
+		for _, id := range page {
+			line, err := json.Marshal(id)
+			if err != nil {
+				return err
+			}
+			fmt.Fprintf(out, "%s\n    %s", separator, line)
+			separator = ","
+		}
+		if view.named || len(page) < pageSize {
+			break
+		}
+	}
+	fmt.Fprint(out, "\n  ]\n}\n")
+	return out.Flush()
+}
+
+func (a *app) printStatus(ctx context.Context, c *controller.Controller, view *statusView) error {
+	rows, total := [][]string{{"ZONE", "AT", "SERIAL", "DNSSEC", "IDENTITIES", "STATE"}}, 0
+	for _, z := range view.Zones {
+		rows, total = append(rows, zoneRow(z, view.Now)), total+z.Counts.Declared+z.Counts.Enrolled
+	}
+	a.shortTable(rows)
+	shown := view.identities
+	if !view.named && total <= screenful {
+		var err error
+		if shown, err = c.IdentityPage(ctx, "", "", 10*screenful); err != nil {
+			return err
+		}
+	}
+	a.printIdentities(shown, view, total)
+	a.printNotes(view)
+	for _, problem := range view.Problems[:min(len(view.Problems), screenful)] {
+		a.say("problem: %s", problem)
+	}
+	if more := len(view.Problems) - screenful; more > 0 {
+		a.say("and %d more problems; --json lists all", more)
+	}
+	return nil
+}
+
+func zoneRow(z controller.ZoneStatus, now time.Time) []string {
+	at, serial, signing, state := "keyzone", fmt.Sprint(z.Serial), "off", "ok"
+	if z.Provider != "" {
+		at, serial = z.Provider, "-"
+	}
+	switch {
+	case z.DNSSEC != nil && z.DNSSEC.Expires.After(now):
+		signing = "valid for " + span(z.DNSSEC.Expires.Sub(now))
+	case z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero():
+		signing = "EXPIRED"
+	case z.Signed:
+		signing = "on"
+	}
+	switch {
+	case !z.Confirmed:
+		state = "unconfirmed"
+	case len(z.Problems) > 0:
+		state = "PROBLEM"
+	}
+	identities := fmt.Sprint(z.Counts.Declared + z.Counts.Enrolled)
+	if z.Counts.Revoked > 0 {
+		identities += fmt.Sprintf(" (%d revoked)", z.Counts.Revoked)
+	}
+	return []string{z.Name.Bare(), at, serial, signing, identities, state}
+}
+
+func (a *app) printIdentities(ids []controller.IdentityStatus, view *statusView, total int) {
+	rows, listed := [][]string{{"IDENTITY", "RECORD", "KEY", "STATE", "NEXT"}}, 0
+	for _, id := range ids {
+		// Retired keys are history, unless the identity is asked for by name.
+		keys := slices.DeleteFunc(slices.Clone(id.Keys), func(key controller.KeyStatus) bool {
+			return !view.named && (key.State == selectors.Retired || key.State == selectors.Revoked && !id.Revoked)
+		})
+		if len(keys) == 0 && id.Removed || listed == screenful {
+			continue
+		}
+		name, next := id.Name.Bare(), ""
+		if listed++; id.Next != nil {
+			next = id.Next.Action + ": " + until(id.Next.At, view.Now)
+		} else if id.Revoked && id.Reason != "" {
+			next = "(" + id.Reason + ")"
+		}
+		if len(keys) == 0 {
+			rows = append(rows, []string{name, "", "", map[bool]string{true: "revoked", false: "no key yet"}[id.Revoked], next})
+		}
+		for _, key := range slices.Backward(keys) {
+			rows = append(rows, []string{name, key.Record.Label(), fmt.Sprintf("%s %.8s", key.Algorithm, key.Fingerprint), string(key.State), next})
+			name, next = "", ""
+		}
+	}
+	if listed > 0 {
+		a.say("")
+		a.table(rows)
+	}
+	if view.named {
+		total = len(ids)
+	}
+	if total > screenful && total > listed {
+		a.say("and %d more; name some, as in `keyzone status 'crawler-*'`, or use --json", total-listed)
+	}
+}
+
+func (a *app) printNotes(view *statusView) {
+	var notes []string
+	for _, z := range view.Zones {
+		for _, note := range z.Notes {
+			notes = append(notes, z.Name.Bare()+": "+note)
+		}
+	}
+	if slices.ContainsFunc(view.identities, func(id controller.IdentityStatus) bool {
+		return id.Protocol == records.ProtocolSAIP && slices.ContainsFunc(id.Keys, func(key controller.KeyStatus) bool {
+			return key.Custody == selectors.Generated && key.State == selectors.Active
+		})
+	}) {
+		notes = append(notes, "some SAIP keys are software keys, which the draft forbids in production; use `pkcs11`, or a `public_key` from the device")
+	}
+	if len(notes)+len(view.Problems) > 0 {
+		a.say("")
+	}
+	for _, note := range notes[:min(len(notes), screenful)] {
+		a.say("note: %s", note)
+	}
+}

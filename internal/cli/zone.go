@@ -1,0 +1,101 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/zone"
+)
+
+func (a *app) zoneCommand() *cobra.Command {
+	return group("zone", "Export, sign and roll zones", a.exportCommand(), a.dsCommand(), a.signCommand(), a.rollCommand())
+}
+
+// onZone runs a command whose first argument is a zone of the state.
+func (a *app) onZone(run func(context.Context, *controller.Controller, zone.Name, []string) error) func(*cobra.Command, []string) error {
+	return func(command *cobra.Command, args []string) error {
+		origin, err := parseName(args[0])
+		if err != nil {
+			return err
+		}
+		return a.withState(command.Context(), func(c *controller.Controller) error { return run(command.Context(), c, origin, args[1:]) })
+	}
+}
+
+func (a *app) exportCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "export ZONE",
+		Short: "Print the published zone as a master file",
+		Long:  "Print the published zone as a master file. Of a provider's zone, it prints keyzone's own records.",
+		Args:  takes(1, 1),
+		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, origin zone.Name, _ []string) error {
+			if !a.json {
+				return c.Export(ctx, origin, a.stdout)
+			}
+			var text bytes.Buffer
+			if err := c.Export(ctx, origin, &text); err != nil {
+				return err
+			}
+			return a.printRecordsJSON(text.String())
+		}),
+	}
+}
+
+func (a *app) printRecordsJSON(text string) error {
+	return printJSON(a, map[string][]string{"records": append([]string{}, strings.FieldsFunc(text, func(r rune) bool { return r == '\n' })...)})
+}
+
+func (a *app) dsCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "ds ZONE",
+		Short: "Print the DS records for the parent zone",
+		Long:  "Print the DS records that the parent zone should hold now, in master-file form.",
+		Args:  takes(1, 1),
+		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, origin zone.Name, _ []string) error {
+			ds, warning, err := c.DS(ctx, origin)
+			if err != nil {
+				return err
+			}
+			if warning != "" {
+				a.remark("warning: %s", warning)
+			}
+			if a.json {
+				return printJSON(a, map[string][]string{"records": controller.MasterLines(ds)})
+			}
+			for _, line := range controller.MasterLines(ds) {
+				a.say("%s", line)
+			}
+			return nil
+		}),
+	}
+}
+
+func (a *app) rollCommand() *cobra.Command {
+	var run runFlags
+	command := &cobra.Command{
+		Use:   "roll ZONE zsk|ksk",
+		Short: "Start a DNSSEC key rollover now",
+		Long: `Start a rollover of the zone-signing or the key-signing key. Later runs of rotate,
+or a running server, take it on; status shows what it waits for.`,
+		Args: takes(2, 2),
+		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, origin zone.Name, args []string) error {
+			role := dnssec.Role(strings.ToLower(args[0]))
+			if role != dnssec.ZSK && role != dnssec.KSK {
+				return fault.Inputf("%q is neither zsk nor ksk", args[0])
+			}
+			done := collectEntries(c)
+			if err := c.Roll(ctx, origin, role); err != nil {
+				return err
+			}
+			return a.runDue(ctx, c, run, done)
+		}),
+	}
+	run.register(command)
+	return command
+}

@@ -1,0 +1,47 @@
+package controller
+
+import (
+	"context"
+	"errors"
+
+	"github.com/keyzone/keyzone/authserver"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// TransferAccess is the TSIG keys and transfer policies of the stored declaration.
+type TransferAccess struct {
+	Keys     []authserver.Key
+	Policies map[zone.Name]authserver.TransferPolicy
+	// Missing says which keys' secrets could not be had. Their zones have no policy, so nobody can transfer them.
+	Missing error
+}
+
+// TransferAccess reveals the TSIG secrets. One that local has in plain text needs no master key.
+func (c *Controller) TransferAccess(ctx context.Context, local config.Settings) (access TransferAccess, err error) {
+	err = c.read(ctx, func(ch *change) error {
+		settings, err := ch.tx.Settings()
+		if err != nil {
+			return err
+		}
+		access = TransferAccess{Policies: map[zone.Name]authserver.TransferPolicy{}}
+		usable := map[zone.Name]bool{"": true}
+		for _, key := range settings.TSIG {
+			secret, err := key.Reveal(ch.unseal)
+			if own, ok := local.Key(key.Name); err != nil && ok && own.Secret.Literal != "" {
+				secret, err = own.Reveal(nil)
+			}
+			if access.Missing = errors.Join(access.Missing, err); err == nil {
+				usable[key.Name], access.Keys = true, append(access.Keys, authserver.Key{Name: key.Name, Algorithm: key.Algorithm, Secret: secret})
+			}
+		}
+		zones, err := ch.tx.Zones()
+		for _, z := range zones {
+			if transfer := z.Config.Transfer; transfer.Allowed() && usable[transfer.TSIG] {
+				access.Policies[z.Name()] = authserver.TransferPolicy{Key: transfer.TSIG, Allow: transfer.Allow, Notify: transfer.Notify}
+			}
+		}
+		return err
+	})
+	return access, err
+}

@@ -1,0 +1,186 @@
+package serve
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/keyzone/keyzone/authserver"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// pollInterval bounds how long a change goes unserved if its writer could not wake the server.
+const pollInterval = 250 * time.Millisecond
+
+// follower keeps the nameserver at the state's latest version, by way of the journal.
+type follower struct {
+	*controller.Controller
+	dns   *authserver.Server
+	local config.Settings
+	// changed gets a signal after each commit by any process.
+	changed chan struct{}
+	// lastSync is when the state could last be read, in Unix nanoseconds.
+	lastSync atomic.Int64
+
+	mu             sync.Mutex
+	commit, layout int64
+	served         map[zone.Name]position
+}
+
+type position struct{ id, version int64 }
+
+func newFollower(c *controller.Controller, dns *authserver.Server, local config.Settings) *follower {
+	return &follower{Controller: c, dns: dns, local: local, changed: make(chan struct{}, 1), layout: -1, served: map[zone.Name]position{}}
+}
+
+// follow goes on answering from memory while the state cannot be read, and catches up afterwards.
+func (f *follower) follow(ctx context.Context) {
+	announced := make(chan struct{}, 1)
+	var listener sync.WaitGroup
+	defer listener.Wait()
+	listener.Go(func() {
+		for ctx.Err() == nil {
+			_ = f.Store().Listen(ctx, func() { signal(announced) }) // polling covers the gap, and reports the cause
+			_ = f.Clock.Sleep(ctx, time.Second)
+		}
+	})
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	for failing := false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		case <-announced:
+		}
+		err := f.sync(ctx)
+		if err != nil && !failing && ctx.Err() == nil {
+			f.Logger.Error("cannot follow the state; answering from the last version", "error", err)
+		} else if err == nil && failing {
+			f.Logger.Info("following the state again")
+		}
+		failing = err != nil
+	}
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func (f *follower) sync(ctx context.Context) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	var head store.Head
+	err := f.Store().Read(ctx, func(tx *store.Tx) error {
+		latest, err := tx.Head()
+		if err != nil {
+			return err
+		}
+		if head = *latest; head.Commit == f.commit && head.Layout == f.layout {
+			return nil
+		}
+		return f.catchUp(tx, head.Layout != f.layout || head.Commit < f.commit)
+	})
+	if err == nil && head.Layout != f.layout {
+		err = f.setAccess(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	if head.Commit != f.commit {
+		signal(f.changed)
+	}
+	f.commit, f.layout = head.Commit, head.Layout
+	f.lastSync.Store(time.Now().UnixNano())
+	return nil
+}
+
+// catchUp looks at the zones that have changed, or at all of them.
+func (f *follower) catchUp(tx *store.Tx, all bool) error {
+	since := f.commit
+	if all {
+		since = -1
+	}
+	zones, err := tx.ZonesChanged(since)
+	if err != nil {
+		return err
+	}
+	wanted := map[zone.Name]bool{}
+	for _, z := range zones {
+		if wanted[z.Name()] = z.Config.Served(); z.Config.Served() {
+			if failure := f.catchUpZone(tx, z); failure != nil { // the other zones still get their changes
+				err = errors.Join(err, fmt.Errorf("zone %s: %w", z.Name().Bare(), failure))
+			}
+		}
+	}
+	for origin := range f.served {
+		if all && !wanted[origin] {
+			f.dns.RemoveZone(origin)
+			delete(f.served, origin)
+		}
+	}
+	return err
+}
+
+func (f *follower) catchUpZone(tx *store.Tx, z *store.Zone) error {
+	if at, ok := f.served[z.Name()]; ok && at.id == z.ID && at.version != z.Version {
+		changes, _, err := tx.ChangesAfter(z, at.version)
+		for i := 0; err == nil && i < len(changes); i++ {
+			err = f.dns.Apply(changes[i])
+		}
+		if err != nil {
+			f.Logger.Warn("the journal does not lead on; loading the whole zone", "zone", z.Name().Bare(), "error", err)
+		}
+	}
+	if serial, ok := f.dns.Serial(z.Name()); !ok || serial != z.Serial || f.served[z.Name()].id != z.ID {
+		builder := authserver.NewBuilder(z.Name())
+		if err := tx.Tree(z.ID).EachPacked(builder.AddPacked); err != nil {
+			return err
+		}
+		loaded, err := builder.Zone()
+		if err != nil {
+			return err
+		}
+		f.dns.SetZone(loaded)
+	}
+	f.served[z.Name()] = position{z.ID, z.Version}
+	return nil
+}
+
+func (f *follower) setAccess(ctx context.Context) error {
+	access, err := f.TransferAccess(ctx, f.local)
+	if err != nil {
+		return err
+	}
+	if access.Missing != nil {
+		f.Logger.Error("requests signed with a TSIG key are refused", "error", access.Missing)
+	}
+	return f.dns.SetAccess(access.Keys, access.Policies)
+}
+
+// journal gives the nameserver the changes that IXFR is made from.
+type journal struct{ store *store.Store }
+
+func (j journal) Changes(ctx context.Context, origin zone.Name, since uint32) (changes []zone.Changeset, err error) {
+	err = j.store.Read(ctx, func(tx *store.Tx) error {
+		z, err := tx.Zone(origin)
+		if err != nil || z == nil {
+			return err
+		}
+		version, err := tx.VersionOf(z, since)
+		if err == nil && version > 0 {
+			changes, _, err = tx.ChangesAfter(z, version)
+		}
+		return err
+	})
+	return changes, err
+}

@@ -1,0 +1,103 @@
+package serve
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/store"
+)
+
+const (
+	// idleLimit bounds a sleep, in case the clock is stepped during it.
+	idleLimit = 30 * time.Second
+	// Work that is unconfirmed or has failed is tried again after a pause that doubles between these.
+	firstRetry, lastRetry = 50 * time.Millisecond, 10 * time.Second
+	// settleTime leaves a command that has just written a moment to confirm its own change.
+	settleTime = 100 * time.Millisecond
+)
+
+// schedule does what is due for as long as this process holds the scheduler's
+// lock. When the holder dies, another server takes over within a second.
+func (d *Daemon) schedule(ctx context.Context) {
+	for ctx.Err() == nil {
+		if lock, err := d.Store().TryLock(ctx, "scheduler"); err == nil && lock != nil {
+			d.Logger.Info("running the schedule")
+			d.lead(ctx, lock)
+			lock.Release()
+		}
+		_ = d.Clock.Sleep(ctx, time.Second)
+	}
+}
+
+func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
+	ctx, cancel := context.WithCancel(ctx)
+	ran := make(chan struct{}, 1)
+	var hooks sync.WaitGroup
+	defer hooks.Wait()
+	defer cancel()
+	hooks.Go(func() { d.tellHook(ctx, ran) })
+	retry, lastTrouble := firstRetry, ""
+	for lock.Check(ctx) == nil && ctx.Err() == nil {
+		report, err := d.Run(ctx, controller.RunOptions{})
+		signal(ran)
+		pause, failure := idleLimit, errors.Join(append(report.Failures, err)...)
+		if failure != nil && failure.Error() != lastTrouble && ctx.Err() == nil {
+			lastTrouble = failure.Error()
+			d.Logger.Error("some work failed, and is tried again", "error", failure)
+		}
+		if failure == nil && len(report.Unconfirmed) == 0 {
+			retry, lastTrouble = firstRetry, ""
+		} else {
+			pause, retry = retry, min(2*retry, lastRetry)
+		}
+		if failure != nil { // what failed is still due, so its time says nothing
+			_ = d.Clock.Sleep(ctx, pause)
+			continue
+		}
+		if d.await(ctx, pause) {
+			retry = firstRetry
+		}
+	}
+}
+
+// await sleeps until something is due, for limit at most. It reports whether a commit ended the sleep.
+func (d *Daemon) await(ctx context.Context, limit time.Duration) (changed bool) {
+	var next store.Moment
+	if err := d.Store().Read(ctx, func(tx *store.Tx) (err error) {
+		next, err = tx.NextDue()
+		return err
+	}); err == nil && next.Set {
+		limit = min(limit, max(next.At.Sub(d.Now()), 10*time.Millisecond))
+	}
+	timer := time.NewTimer(limit)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+	case <-timer.C:
+	case <-d.follower.changed:
+		select {
+		case <-timer.C:
+		case <-time.After(settleTime):
+		}
+		return true
+	}
+	return false
+}
+
+// tellHook runs beside the schedule, so that a slow hook delays nothing.
+func (d *Daemon) tellHook(ctx context.Context, ran <-chan struct{}) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ran:
+		}
+		if err := d.Notify(ctx); err != nil && ctx.Err() == nil {
+			d.Logger.Warn("an event was not taken", "error", err)
+			_ = d.Clock.Sleep(ctx, lastRetry)
+		}
+	}
+}

@@ -1,0 +1,180 @@
+// Package serve is the long-running process: a nameserver that follows the
+// state, and the scheduler that does what is due.
+package serve
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/keyzone/keyzone/authserver"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/store"
+)
+
+// Options is how one process serves.
+type Options struct {
+	Server config.Server
+	// Settings is this machine's copy, for TSIG secrets that are written in its file.
+	Settings config.Settings
+	// Replica only answers queries. It changes nothing, and needs no master key.
+	Replica bool
+}
+
+// Daemon is a running server.
+type Daemon struct {
+	*controller.Controller
+	// Addresses are those that the nameserver listens on.
+	Addresses []netip.AddrPort
+
+	options  Options
+	dns      *authserver.Server
+	follower *follower
+	entry    store.Server
+	alive    *store.Lock
+	wakes    net.Listener
+	stop     context.CancelFunc
+	workers  sync.WaitGroup
+}
+
+// Start loads the zones from the state, and begins to answer.
+func Start(ctx context.Context, c *controller.Controller, options Options) (_ *Daemon, err error) {
+	d := &Daemon{Controller: c, options: options, Addresses: append([]netip.AddrPort(nil), options.Server.Listen...)}
+	d.dns = authserver.New(authserver.Config{
+		Journal: journal{c.Store()}, Logger: c.Logger, RateLimit: options.Server.RateLimit,
+		MaxTCPConnections: options.Server.MaxTCPConnections, TCPIdleTimeout: options.Server.TCPIdleTimeout,
+	})
+	d.follower = newFollower(c, d.dns, options.Settings)
+	background, stop := context.WithCancel(context.WithoutCancel(ctx))
+	d.stop = stop
+	defer func() {
+		if err != nil {
+			_ = d.Shutdown(context.WithoutCancel(ctx))
+		}
+	}()
+	// It registers before it loads, so that no change can be confirmed without it
+	// and then be missed by it. Only a port that is yet to be chosen is bound first.
+	if err := d.listen(true); err != nil {
+		return nil, err
+	}
+	if err := d.register(ctx); err != nil {
+		return nil, err
+	}
+	if err := d.follower.sync(ctx); err != nil {
+		return nil, err
+	}
+	if err := d.listen(false); err != nil {
+		return nil, err
+	}
+	d.workers.Go(func() { d.acknowledgeWakes(background) })
+	d.workers.Go(func() { d.follower.follow(background) })
+	d.workers.Go(func() { d.stayRegistered(background) })
+	if !options.Replica {
+		d.workers.Go(func() { d.schedule(background) })
+	}
+	return d, nil
+}
+
+func (d *Daemon) listen(anyPort bool) error {
+	for i, address := range d.options.Server.Listen {
+		if (address.Port() == 0) != anyPort {
+			continue
+		}
+		var err error
+		if d.Addresses[i], err = d.dns.Listen(address.String()); err != nil {
+			return fault.WithHint(fmt.Errorf("listening on %s: %w", address, err), "stop what uses the address, or change `server.listen`; a port below 1024 needs a privilege")
+		}
+	}
+	return nil
+}
+
+// Local gives an address at which this machine reaches the nameserver.
+func (d *Daemon) Local() netip.AddrPort {
+	switch address := d.Addresses[0]; {
+	case !address.Addr().IsUnspecified():
+		return address
+	case address.Addr().Is4():
+		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), address.Port())
+	default:
+		return netip.AddrPortFrom(netip.IPv6Loopback(), address.Port())
+	}
+}
+
+// register tells every writer that this server must show its changes.
+func (d *Daemon) register(ctx context.Context) (err error) {
+	if d.wakes, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
+		return err
+	}
+	host, _ := os.Hostname()
+	d.entry = store.Server{ID: host + "/" + d.Local().String(), Host: host, Local: d.Local().String(), Remote: d.options.Server.Advertise, Wake: d.wakes.Addr().String()}
+	if address := d.Addresses[0]; d.entry.Remote == "" && (address.Addr().IsUnspecified() || address.Addr().IsLoopback()) {
+		d.entry.Remote = net.JoinHostPort(host, fmt.Sprint(address.Port()))
+	}
+	limited, cancel := context.WithTimeout(ctx, time.Second) // a writer holds the lock for a moment, to test it
+	defer cancel()
+	if d.alive, err = d.Store().Lock(limited, d.entry.Lock()); errors.Is(err, context.DeadlineExceeded) {
+		return fault.WithHint(fmt.Errorf("another keyzone already serves this state on %s", d.entry.Local), "send it SIGHUP to apply the configuration again")
+	} else if err != nil {
+		return err
+	}
+	return d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
+}
+
+// stayRegistered takes the lock again after a database outage has ended it.
+func (d *Daemon) stayRegistered(ctx context.Context) {
+	for d.Store().Shared() && d.Clock.Sleep(ctx, time.Second) == nil {
+		if d.alive != nil && d.alive.Check(ctx) != nil && ctx.Err() == nil {
+			d.alive.Release()
+			d.alive = nil
+		}
+		if d.alive == nil {
+			d.alive, _ = d.Store().TryLock(ctx, d.entry.Lock()) // the follower reports the outage
+		}
+	}
+}
+
+// acknowledgeWakes answers each connection with one byte, once all that is committed is being served.
+func (d *Daemon) acknowledgeWakes(ctx context.Context) {
+	for {
+		conn, err := d.wakes.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			_ = d.Clock.Sleep(ctx, 100*time.Millisecond)
+			continue
+		}
+		if d.follower.sync(ctx) == nil {
+			_, _ = conn.Write([]byte{'\n'})
+		}
+		_ = conn.Close()
+	}
+}
+
+// Sync returns once all that is committed is being served.
+func (d *Daemon) Sync(ctx context.Context) error { return d.follower.sync(ctx) }
+
+// Shutdown stops the scheduler, lets replies and transfers under way finish, and leaves the register.
+func (d *Daemon) Shutdown(ctx context.Context) error {
+	const drainLimit = 10 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, drainLimit)
+	defer cancel()
+	err := d.dns.Shutdown(ctx)
+	d.stop()
+	if d.wakes != nil {
+		_ = d.wakes.Close()
+	}
+	d.workers.Wait()
+	if d.alive != nil {
+		// If this fails, writers still see from the lock that the server is gone.
+		_ = d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.DeleteServer(d.entry.ID) })
+		d.alive.Release()
+	}
+	return err
+}
