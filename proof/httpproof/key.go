@@ -1,0 +1,115 @@
+// Package httpproof signs HTTP requests with a key that keyzone publishes, and
+// verifies them against DNS, in SAIP, UASI and ApertoID.
+//
+// A client wraps its transport in a Transport, which takes the key from a
+// delivery folder and follows each rotation. A server wraps its handler in
+// Verifier.Middleware, and asks Identity who sent a request.
+package httpproof
+
+import (
+	"crypto"
+	"fmt"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/proof/apertoid"
+	"github.com/keyzone/keyzone/proof/internal/check"
+	"github.com/keyzone/keyzone/proof/saip"
+	"github.com/keyzone/keyzone/proof/uasi"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Key is a published key with its private half.
+type Key struct {
+	// Record is the name that publishes the key. It decides the protocol.
+	Record string
+	// Value is the TXT value there. It is needed for a SAIP mac or letter of intent, and for a UASI salt.
+	Value string
+	// Signer may be in a token. A UASI kdf-hmac-sha256 key has a Secret instead.
+	Signer crypto.Signer
+	Secret []byte
+}
+
+// SignOptions holds the signer's choices. The zero value works.
+type SignOptions struct {
+	// ID is the SAIP id. With the first label of the domain as the vendor, the
+	// default is <vendor>.agent.<name> for an agent, and <vendor>.vendor for the vendor key.
+	ID string
+	// Fields names the headers that UASI signs beside the method and the URL.
+	Fields []string
+}
+
+// Current makes a Key a KeySource that never changes.
+func (k Key) Current() (Key, error) { return k, nil }
+
+func (k Key) owner() (records.Owner, error) {
+	name, err := zone.ParseName(k.Record)
+	owner, ok := records.Classify(name)
+	switch {
+	case err != nil || !ok || owner.Kind != records.KindKey && owner.Kind != records.KindVendor:
+		return owner, fmt.Errorf("%q is not the name of a key's record", k.Record)
+	case owner.Protocol == records.ProtocolDKIM:
+		return owner, fmt.Errorf("%s is a DKIM key, which signs mail and not requests", k.Record)
+	}
+	return owner, nil
+}
+
+// Sign gives the headers that sign a request with this body. It neither changes the request nor reads from it.
+// Beside the signature stands the User-Agent of a SAIP letter of intent, if the request has none.
+func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Header, error) {
+	owner, err := k.owner()
+	if err != nil {
+		return nil, err
+	}
+	header, domain := http.Header{}, owner.Domain.Bare()
+	method, target := check.RequestLine(r)
+	var name, value string
+	switch owner.Protocol {
+	case records.ProtocolApertoID:
+		signer := apertoid.Signer{Domain: domain, Selector: owner.Label, Key: k.Signer}
+		name = apertoid.Header
+		value, err = signer.Sign(apertoid.Request{Method: method, Target: target, Body: body}, time.Now())
+	case records.ProtocolUASI:
+		signer := uasi.Signer{Domain: domain, Selector: owner.Label, Key: k.Signer, Secret: k.Secret, Fields: options.Fields}
+		if len(k.Secret) > 0 {
+			record, err := records.ParseUASI(k.Value)
+			if err != nil {
+				return nil, fmt.Errorf("the value of %s, which holds the salt, is malformed: %w", k.Record, err)
+			}
+			signer.Salt = record.Key.Bytes
+		}
+		name = uasi.Header
+		value, err = signer.Sign(uasi.HTTP(r, body), time.Now())
+	default:
+		signer := saip.Signer{Key: k.Signer, VendorKey: owner.Kind == records.KindVendor, Record: k.Value}
+		if signer.ID, err = saipID(owner, options.ID); err != nil {
+			return nil, err
+		}
+		if record, _ := records.ParseSAIP(k.Value); record.ALOI.UserAgent != "" && r.UserAgent() == "" {
+			header.Set("User-Agent", record.ALOI.UserAgent)
+		}
+		name = saip.Header
+		value, err = signer.Sign(saip.Request{Method: method, Target: target}, time.Now())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("signing as %s: %w", k.Record, err)
+	}
+	header.Set(name, value)
+	return header, nil
+}
+
+func saipID(owner records.Owner, chosen string) (string, error) {
+	switch agent := owner.Kind == records.KindKey; {
+	case agent && strings.Contains(owner.Label, "."):
+		return "", fmt.Errorf("the SAIP agent %q has a dot in its name, so no id leads to its record", owner.Label)
+	case agent && chosen == "":
+		return owner.Domain.Label() + ".agent." + owner.Label, nil
+	case agent && !strings.HasSuffix(chosen, "."+owner.Label):
+		return "", fmt.Errorf("the id %q must end in .%s, by which a receiver finds the key", chosen, owner.Label)
+	case chosen == "":
+		return owner.Domain.Label() + ".vendor", nil
+	}
+	return chosen, nil
+}

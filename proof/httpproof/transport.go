@@ -1,0 +1,166 @@
+package httpproof
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strings"
+
+	"github.com/keyzone/keyzone/proof/uasi"
+	"github.com/keyzone/keyzone/records"
+)
+
+// DefaultMaxBody is the length in bytes of the longest body that is signed or verified, unless another is set.
+const DefaultMaxBody = 10 << 20
+
+// ErrBodyTooLarge is the error for a body that is over the limit.
+var ErrBodyTooLarge = errors.New("the body is too large to sign or verify")
+
+// Transport is an http.RoundTripper that signs every request. It is safe for concurrent use.
+//
+// SAIP and ApertoID do not sign the host, so whoever receives a signature can
+// present it elsewhere. Once a redirect leaves the origin that the caller asked
+// for, Transport therefore sends the rest of the chain unsigned.
+type Transport struct {
+	Keys KeySource
+	SignOptions
+	// Base defaults to http.DefaultTransport.
+	Base http.RoundTripper
+	// MaxBody defaults to DefaultMaxBody. SAIP signs no body, so its bodies stream with no limit.
+	MaxBody int64
+	// AllowHTTP lets a signature travel without TLS to a host other than loopback.
+	AllowHTTP bool
+}
+
+// RoundTrip implements http.RoundTripper. It signs a copy of the request.
+func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	out := r
+	if withinOrigin(r) {
+		out = r.Clone(r.Context())
+		if err := t.sign(out); err != nil {
+			if out.Body != nil {
+				_ = out.Body.Close()
+			}
+			return nil, err
+		}
+	}
+	base := t.Base
+	if base == nil {
+		base = http.DefaultTransport
+	}
+	response, err := base.RoundTrip(out)
+	if response != nil {
+		response.Request = r // the next hop reads the chain from here
+	}
+	return response, err
+}
+
+func (t *Transport) sign(r *http.Request) error {
+	if t.Keys == nil {
+		return errors.New("the signing transport has no Keys")
+	}
+	if r.URL.Scheme != "https" && !t.AllowHTTP && !isLoopback(r.URL.Hostname()) {
+		return fmt.Errorf("a signature sent to %s without TLS could be stolen; use https, or set AllowHTTP", r.URL.Host)
+	}
+	key, err := t.Keys.Current()
+	if err != nil {
+		return err
+	}
+	owner, err := key.owner()
+	if err != nil {
+		return err
+	}
+	var body []byte
+	if owner.Protocol != records.ProtocolSAIP {
+		if body, err = outgoingBody(r, cmp.Or(t.MaxBody, DefaultMaxBody)); err != nil {
+			return err
+		}
+		// A slow body may have outlasted the key.
+		if key, err = t.Keys.Current(); err != nil {
+			return err
+		}
+	}
+	signed, err := key.Sign(r, body, t.SignOptions)
+	if r.Header == nil {
+		r.Header = http.Header{}
+	}
+	for name, values := range signed {
+		if strings.EqualFold(name, uasi.Header) { // a gateway signs beside the sender
+			values = append(r.Header[name], values...)
+		}
+		r.Header[name] = values
+	}
+	return err
+}
+
+// outgoingBody reads a copy of the body if it can. Otherwise it buffers the body, and gives the request the buffer.
+func outgoingBody(r *http.Request, limit int64) ([]byte, error) {
+	if r.Body == nil || r.Body == http.NoBody {
+		return nil, nil
+	}
+	if r.GetBody != nil {
+		duplicate, err := r.GetBody()
+		if err != nil {
+			return nil, err
+		}
+		defer duplicate.Close()
+		return readUpTo(duplicate, r.ContentLength, limit)
+	}
+	return bufferBody(r, limit)
+}
+
+// bufferBody reads a request's body, and leaves the same bytes there to be read again.
+func bufferBody(r *http.Request, limit int64) ([]byte, error) {
+	if r.Body == nil {
+		return nil, nil
+	}
+	body, err := readUpTo(r.Body, r.ContentLength, limit)
+	if err != nil {
+		return nil, err
+	}
+	_ = r.Body.Close()
+	r.Body = io.NopCloser(bytes.NewReader(body))
+	return body, nil
+}
+
+func readUpTo(source io.Reader, declared, limit int64) (body []byte, err error) {
+	if declared <= limit {
+		// The larger of the two survives an overflow.
+		if body, err = io.ReadAll(io.LimitReader(source, max(limit, limit+1))); err != nil {
+			return nil, fmt.Errorf("reading the body: %w", err)
+		}
+	}
+	if max(declared, int64(len(body))) > limit {
+		return nil, fmt.Errorf("%w: the limit is %d bytes", ErrBodyTooLarge, limit)
+	}
+	return body, nil
+}
+
+// withinOrigin reports whether every redirect so far stayed at one origin. A
+// stranger that redirects back would otherwise choose what is signed.
+func withinOrigin(r *http.Request) bool {
+	for hop := r; hop.Response != nil; hop = hop.Response.Request {
+		if hop.Response.Request == nil || origin(hop.Response.Request.URL) != origin(r.URL) {
+			return false
+		}
+	}
+	return true
+}
+
+func origin(u *url.URL) [3]string {
+	port := "443"
+	if u.Scheme == "http" {
+		port = "80"
+	}
+	return [3]string{u.Scheme, strings.ToLower(u.Hostname()), cmp.Or(u.Port(), port)}
+}
+
+func isLoopback(host string) bool {
+	addr, err := netip.ParseAddr(host)
+	return host == "localhost" || err == nil && addr.IsLoopback()
+}

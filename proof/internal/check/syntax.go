@@ -1,0 +1,123 @@
+package check
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/proof"
+)
+
+// Space is the white space of a field, folded or not.
+const Space = " \t\r\n"
+
+var dnsName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*$`)
+
+// IsName reports whether text is a DNS name that needs no escapes and has no final dot.
+func IsName(text string) bool { return len(text) <= 253 && dnsName.MatchString(text) }
+
+// Quote makes a sender's text short, and safe to print.
+func Quote(text string) string {
+	const longest = 120
+	if len(text) > longest {
+		return strconv.QuoteToASCII(text[:longest]) + "..."
+	}
+	return strconv.QuoteToASCII(text)
+}
+
+// Size refuses a field that is too long to read.
+func Size(field string) error {
+	if len(field) > proof.MaxSignature {
+		return fmt.Errorf("the field has %d bytes; the limit is %d", len(field), proof.MaxSignature)
+	}
+	return nil
+}
+
+// Tags holds the parameters of a signature field.
+type Tags map[string]string
+
+// ParseTags reads tag=value pairs with ; between them.
+func ParseTags(field string, foldNames bool) (Tags, error) {
+	if err := Size(field); err != nil {
+		return nil, err
+	}
+	tags := Tags{}
+	for part := range strings.SplitSeq(field, ";") {
+		if part = strings.Trim(part, Space); part == "" {
+			continue
+		}
+		name, value, ok := strings.Cut(part, "=")
+		if name = strings.Trim(name, Space); !ok || name == "" {
+			return nil, fmt.Errorf("%s is not tag=value", Quote(part))
+		}
+		if foldNames {
+			name = strings.ToLower(name)
+		}
+		if err := tags.Add(name, strings.Trim(value, Space)); err != nil {
+			return nil, err
+		}
+	}
+	return tags, nil
+}
+
+// Add refuses a repeated tag, of which two readers might each believe another.
+func (t Tags) Add(name, value string) error {
+	if t.Has(name) {
+		return fmt.Errorf("the tag %s stands twice", Quote(name))
+	}
+	t[name] = value
+	return nil
+}
+
+// Has reports whether the tag is there, even if empty.
+func (t Tags) Has(name string) bool {
+	_, ok := t[name]
+	return ok
+}
+
+// Require names the tags that are missing or empty.
+func (t Tags) Require(names ...string) error {
+	if missing := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return t[name] != "" }); len(missing) > 0 {
+		return errors.New("the field lacks " + strings.Join(missing, ", "))
+	}
+	return nil
+}
+
+// Bad is the error for a tag whose value is not what it takes.
+func (t Tags) Bad(name, want string) error {
+	return fmt.Errorf("%s is %s, and must be %s", name, Quote(t[name]), want)
+}
+
+// Time reads a tag that holds Unix seconds.
+func (t Tags) Time(name string) (time.Time, error) {
+	const bits = 37 // until the year 6325, so that no sum overflows
+	seconds, err := strconv.ParseUint(t[name], 10, bits)
+	if err != nil {
+		return time.Time{}, t.Bad(name, "a Unix time in seconds")
+	}
+	return time.Unix(int64(seconds), 0), nil
+}
+
+// Unix writes a time for a tag. The zero time means now.
+func Unix(at time.Time) string {
+	if at.IsZero() {
+		at = time.Now()
+	}
+	return strconv.FormatInt(at.Unix(), 10)
+}
+
+// RequestLine gives a request's method, and its path and query as they are on the wire.
+func RequestLine(r *http.Request) (method, target string) {
+	if method, target = r.Method, r.RequestURI; !strings.HasPrefix(target, "/") {
+		target = r.URL.RequestURI()
+	}
+	if method == "" {
+		method = http.MethodGet
+	}
+	return method, target
+}

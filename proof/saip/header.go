@@ -1,0 +1,228 @@
+// Package saip signs and verifies the SAIP header (draft-jovancevic-saip), for
+// HTTP and SMTP, and applies a receiver's rules and an agent's letter of intent.
+//
+// There are three ways to sign. A vendor key signs each request itself. In
+// DNS-Native mode an agent's key certifies a fresh key for each request. With
+// RKDF both sides derive a key for each request from a shared secret. In all
+// three, a request passes only while DNS holds the signer's record.
+//
+// A signature covers neither the host nor the body. Send it only over TLS, and
+// only to the host that it is meant for.
+package saip
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/proof/internal/check"
+	"github.com/keyzone/keyzone/records"
+)
+
+// Header is the name of the HTTP field, and of the SMTP line.
+const Header = "SAIP"
+
+const (
+	algEd25519 = "ed25519"
+	algHMAC    = "hmac-sha256"
+)
+
+// Request is what a signature covers: Method and Target for HTTP, or Helo for SMTP.
+type Request struct {
+	Method string
+	Target string // the path and query, as on the wire
+	Helo   string // the name given in EHLO
+
+	// Source and UserAgent are for Verify. Without a Source, ip and asn are not checked.
+	Source    netip.Addr
+	UserAgent string
+}
+
+type header struct {
+	id, alg, timestamp, nonce, aloiHash string
+	signed                              time.Time
+	signature, telemetry                []byte
+	claimedKey                          ed25519.PublicKey // pk
+	rollingKey                          ed25519.PublicKey // rpk
+	certificate                         []byte            // rcert
+	mac                                 net.HardwareAddr
+	macProof                            []byte
+}
+
+var (
+	idSyntax    = regexp.MustCompile(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
+	nonceSyntax = regexp.MustCompile(`^[!#-:<-~]{8,128}$`) // no ; which would blur the canonical string
+	parameter   = regexp.MustCompile(`^[ \t\r\n]*([\w-]+)[ \t]*=[ \t]*"((?:[^"\\]|\\.)*)"[ \t\r\n]*(?:;[ \t\r\n]*|$)`)
+
+	knownParameters = []string{"id", "alg", "ts", "nonce", "sig", "pk", "tm", "rpk", "rcert", "mac", "mac_proof", "aloi-hash"}
+)
+
+func checkID(id string) error {
+	if len(id) > 128 || !idSyntax.MatchString(id) {
+		return fmt.Errorf("the id %s is not vendor.type.instance in at most 128 of a-z, 0-9, _ and -", check.Quote(id))
+	}
+	return nil
+}
+
+// splitID gives an id's first part, its last, and what stands between them.
+func splitID(id string) (vendor, agentType, instance string) {
+	vendor, rest, _ := strings.Cut(id, ".")
+	dot := strings.LastIndexByte(rest, '.')
+	return vendor, rest[:max(dot, 0)], rest[dot+1:]
+}
+
+func parseParameters(field string) (check.Tags, error) {
+	if err := check.Size(field); err != nil {
+		return nil, err
+	}
+	tags := check.Tags{}
+	for field != "" {
+		match := parameter.FindStringSubmatch(field)
+		if match == nil {
+			return nil, fmt.Errorf(`%s is not name="value"`, check.Quote(field))
+		}
+		if field = field[len(match[0]):]; slices.Contains(knownParameters, match[1]) {
+			if err := tags.Add(match[1], match[2]); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return tags, tags.Require("id", "alg", "ts", "nonce", "sig")
+}
+
+func parseHeader(field string) (header, error) {
+	tags, err := parseParameters(field)
+	if err != nil {
+		return header{}, err
+	}
+	h := header{id: tags["id"], alg: tags["alg"], timestamp: tags["ts"], nonce: tags["nonce"], aloiHash: tags["aloi-hash"]}
+	h.signed, err = tags.Time("ts")
+	if err := cmp.Or(checkID(h.id), err, checkParameters(tags), h.decode(tags)); err != nil {
+		return header{}, err
+	}
+	return h, nil
+}
+
+func checkParameters(tags check.Tags) error {
+	switch {
+	case tags["alg"] != algEd25519 && tags["alg"] != algHMAC:
+		return tags.Bad("alg", algEd25519+" or "+algHMAC)
+	case !nonceSyntax.MatchString(tags["nonce"]):
+		return tags.Bad("nonce", "8 to 128 printable characters, with no ;")
+	case tags.Has("rpk") != tags.Has("rcert"):
+		return errors.New("rpk and rcert must stand together")
+	case tags.Has("mac") != tags.Has("mac_proof"):
+		return errors.New("mac and mac_proof must stand together")
+	case tags.Has("pk") && tags.Has("rpk"):
+		return errors.New("pk and rpk exclude each other")
+	case tags["alg"] == algHMAC && (tags.Has("pk") || tags.Has("rpk")):
+		return errors.New(algHMAC + " takes no pk or rpk")
+	}
+	return nil
+}
+
+func (h *header) decode(tags check.Tags) (err error) {
+	for _, p := range []struct {
+		name string
+		into *[]byte
+	}{{"sig", &h.signature}, {"tm", &h.telemetry}, {"rcert", &h.certificate}, {"mac_proof", &h.macProof}, {"aloi-hash", new([]byte)}} {
+		if !tags.Has(p.name) {
+			continue
+		}
+		if *p.into, err = base64.RawStdEncoding.DecodeString(strings.TrimRight(tags[p.name], "=")); err != nil || len(*p.into) == 0 {
+			return tags.Bad(p.name, "standard base64")
+		}
+	}
+	for name, into := range map[string]*ed25519.PublicKey{"pk": &h.claimedKey, "rpk": &h.rollingKey} {
+		if !tags.Has(name) {
+			continue
+		}
+		// A key in the header has the forms, and the faults, of a key in a record.
+		record, err := records.ParseSAIP("v=saip1; pk=" + tags[name])
+		if err != nil || record.Key.IsZero() || strings.Contains(tags[name], ";") {
+			return tags.Bad(name, "a sound Ed25519 key in base64url")
+		}
+		*into = record.Key.Bytes
+	}
+	if tags.Has("mac") {
+		if h.mac, err = net.ParseMAC(tags["mac"]); err != nil || len(h.mac) != 6 {
+			return tags.Bad("mac", "six bytes as XX:XX:XX:XX:XX:XX")
+		}
+	}
+	return nil
+}
+
+// check refuses a request that would not give a canonical string of its own.
+func (r Request) check() error {
+	switch {
+	case (r.Helo == "") == (r.Method == "" && r.Target == "") || (r.Method == "") != (r.Target == ""):
+		return errors.New("the request needs either a method and a target, or a HELO name")
+	case strings.Contains(r.Method+r.Helo, ";") || strings.Contains(r.Target, ";aloi-hash="):
+		return errors.New("the request holds text that would pass for another part of the canonical string")
+	}
+	return nil
+}
+
+// canonical follows SAIP §6 and §10.6.1.
+func (h *header) canonical(r Request) []byte {
+	text := fmt.Appendf(nil, "id=%s;ts=%s;nonce=%s;", h.id, h.timestamp, h.nonce)
+	if r.Helo != "" {
+		text = append(text, "phase=EHLO;helo="+r.Helo...)
+	} else {
+		text = fmt.Appendf(text, "method=%s;path=%s", strings.ToUpper(r.Method), r.Target)
+	}
+	if h.aloiHash != "" {
+		text = append(text, ";aloi-hash="+h.aloiHash...)
+	}
+	return text
+}
+
+// certified is what rcert signs (SAIP §10.5.3).
+func (h *header) certified(r Request) []byte {
+	action := strings.ToUpper(r.Method) + r.Target
+	if r.Helo != "" {
+		action = "EHLO" + r.Helo
+	}
+	return append(slices.Clone(h.rollingKey), h.id+h.timestamp+h.nonce+action...)
+}
+
+func (h *header) virtualMAC() bool { return h.mac[0]&0x02 != 0 }
+
+// attested is what mac_proof signs (SAIP §10.5.6.3).
+func (h *header) attested() []byte {
+	kind := "real"
+	if h.virtualMAC() {
+		kind = "virtual"
+	}
+	return []byte(kind + string(h.mac) + h.timestamp + h.nonce)
+}
+
+func (h *header) String() string {
+	var parts []string
+	add := func(name, value string) {
+		if value != "" {
+			parts = append(parts, name+`="`+value+`"`)
+		}
+	}
+	encode := base64.StdEncoding.EncodeToString
+	add("id", h.id)
+	add("alg", h.alg)
+	add("ts", h.timestamp)
+	add("nonce", h.nonce)
+	add("mac", strings.ToUpper(h.mac.String()))
+	add("mac_proof", encode(h.macProof))
+	add("aloi-hash", h.aloiHash)
+	add("rpk", base64.RawURLEncoding.EncodeToString(h.rollingKey))
+	add("rcert", encode(h.certificate))
+	add("tm", encode(h.telemetry))
+	add("sig", encode(h.signature))
+	return strings.Join(parts, "; ")
+}

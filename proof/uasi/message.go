@@ -1,0 +1,175 @@
+// Package uasi signs and verifies the UASI-Signature field (draft-uasi-framework)
+// and applies the sender's published policy.
+//
+// It works on a Message, which is fields and a body. HTTP, Mail, MQTT, CoAP and
+// WebSocket make one by the rules of each binding. The caller's own protocol
+// library carries the message and its signature.
+package uasi
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"mime/quotedprintable"
+	"net/http"
+	"net/mail"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/keyzone/keyzone/proof/internal/check"
+)
+
+// Header is the name of the HTTP or mail field, and of the MQTT user property.
+const Header = "UASI-Signature"
+
+// Field is a header, a property or a pseudo-field such as @method.
+type Field struct{ Name, Value string }
+
+// Message is what a signature covers.
+type Message struct {
+	// Binding is http, smtp, mqtt5, coap or websocket.
+	Binding string
+	// Fields also holds the signatures, as fields named Header.
+	Fields []Field
+	// Body has no transfer encoding.
+	Body []byte
+	// Domain is optional: whom the receiver takes the message to be from. Then
+	// only that domain's signatures count, and its policy judges a message without one.
+	Domain string
+}
+
+// HTTP describes a request, outgoing or incoming. The scheme of @target-uri is
+// always https, so that a proxy which ends TLS does not break the signature.
+func HTTP(r *http.Request, body []byte) Message {
+	method, target := check.RequestLine(r)
+	host := cmp.Or(r.Host, r.URL.Host)
+	if ascii, err := httpguts.PunycodeHostPort(host); err == nil {
+		host = ascii
+	}
+	authority := strings.TrimSuffix(strings.ToLower(host), ":443")
+	fields := []Field{{"@method", method}, {"@target-uri", "https://" + authority + target}, {"@authority", authority}, {"host", host}}
+	for name, values := range r.Header {
+		if !strings.EqualFold(name, "host") {
+			fields = appendFields(fields, name, values)
+		}
+	}
+	return Message{Binding: "http", Fields: fields, Body: body}
+}
+
+func appendFields(fields []Field, name string, values []string) []Field {
+	for _, value := range values {
+		fields = append(fields, Field{name, strings.Trim(value, check.Space)})
+	}
+	return fields
+}
+
+// Mail describes an RFC 5322 message. It unfolds the header, and undoes the body's transfer encoding.
+func Mail(raw []byte) (Message, error) {
+	parsed, err := mail.ReadMessage(bytes.NewReader(raw))
+	if err != nil {
+		return Message{}, fmt.Errorf("reading the mail: %w", err)
+	}
+	m := Message{Binding: "smtp"}
+	for name, values := range parsed.Header {
+		m.Fields = appendFields(m.Fields, name, values)
+	}
+	switch strings.ToLower(parsed.Header.Get("Content-Transfer-Encoding")) {
+	case "base64":
+		parsed.Body = base64.NewDecoder(base64.StdEncoding, parsed.Body)
+	case "quoted-printable":
+		parsed.Body = quotedprintable.NewReader(parsed.Body)
+	}
+	if m.Body, err = io.ReadAll(parsed.Body); err != nil {
+		return Message{}, fmt.Errorf("decoding the mail's body: %w", err)
+	}
+	return m, nil
+}
+
+// Publish is an MQTT 5 PUBLISH packet.
+type Publish struct {
+	Topic                      string
+	QoS                        byte
+	Retain                     bool
+	ContentType, ResponseTopic string
+	CorrelationData            []byte
+	UserProperties             []Field
+	Payload                    []byte
+}
+
+// MQTT describes a PUBLISH packet.
+func MQTT(p Publish) Message {
+	retain := "0"
+	if p.Retain {
+		retain = "1"
+	}
+	fields := []Field{
+		{"@topic", p.Topic}, {"@qos", strconv.Itoa(int(p.QoS))}, {"@retain", retain}, {"@content-type", p.ContentType},
+		{"@response-topic", p.ResponseTopic}, {"@correlation-data", base64.StdEncoding.EncodeToString(p.CorrelationData)},
+	}
+	// A user property must not pose as a pseudo-field.
+	properties := slices.DeleteFunc(slices.Clone(p.UserProperties), func(f Field) bool { return strings.HasPrefix(f.Name, "@") })
+	return Message{Binding: "mqtt5", Fields: append(fields, properties...), Body: p.Payload}
+}
+
+// CoAP describes a request by its Uri-Host, Uri-Path and Content-Format options.
+// A negative contentFormat means that the option is absent.
+func CoAP(host string, path []string, contentFormat int, payload []byte) Message {
+	segments := make([]string, len(path))
+	for i, segment := range path {
+		segments[i] = url.PathEscape(segment)
+	}
+	fields := []Field{{"@uri-host", host}, {"@uri-path", "/" + strings.Join(segments, "/")}}
+	if contentFormat >= 0 {
+		fields = append(fields, Field{"@content-format", strconv.Itoa(contentFormat)})
+	}
+	return Message{Binding: "coap", Fields: fields, Body: payload}
+}
+
+// WebSocket describes one message of a connection. The opening handshake is an HTTP request.
+func WebSocket(origin, subprotocol string, payload []byte) Message {
+	return Message{Binding: "websocket", Fields: []Field{{"@origin", origin}, {"@protocol", subprotocol}}, Body: bytes.Trim(payload, check.Space)}
+}
+
+// Wrap puts a JSON payload and its signature in the WebSocket wrapper (UASI §8.5), byte for byte.
+func Wrap(signature string, payload []byte) ([]byte, error) {
+	if !json.Valid(payload) {
+		return nil, errors.New("the payload of a WebSocket wrapper must be JSON")
+	}
+	quoted, err := json.Marshal(signature)
+	return fmt.Appendf(nil, `{"uasi_signature":%s,"payload":%s}`, quoted, payload), err
+}
+
+// Unwrap reads a WebSocket wrapper. Take the payload from the message's Body, which is what Verify checks.
+func Unwrap(origin, subprotocol string, frame []byte) (Message, error) {
+	var wrapper struct {
+		Signature string          `json:"uasi_signature"`
+		Payload   json.RawMessage `json:"payload"`
+	}
+	if err := json.Unmarshal(frame, &wrapper); err != nil {
+		return Message{}, fmt.Errorf("reading the WebSocket wrapper: %w", err)
+	}
+	m := WebSocket(origin, subprotocol, wrapper.Payload)
+	if wrapper.Signature != "" {
+		m.Fields = append(m.Fields, Field{Header, wrapper.Signature})
+	}
+	return m, nil
+}
+
+// values gives every field of a name. Only MQTT's names have case.
+func (m Message) values(name string) (values []string) {
+	exact := m.Binding == "mqtt5" && !strings.HasPrefix(name, "@")
+	for _, field := range m.Fields {
+		if field.Name == name || !exact && strings.EqualFold(field.Name, name) {
+			values = append(values, field.Value)
+		}
+	}
+	return values
+}
