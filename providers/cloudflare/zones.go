@@ -1,0 +1,116 @@
+package cloudflare
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/internal/rdata"
+	"github.com/keyzone/keyzone/zone"
+)
+
+const (
+	readZones   = "Zone / Zone / Read"
+	editRecords = "Zone / DNS / Edit"
+)
+
+type hostedZone struct {
+	ID          string   `json:"id"`
+	Name        string   `json:"name"`
+	Nameservers []string `json:"name_servers"`
+}
+
+func (z hostedZone) id() string { return z.ID }
+
+func (p *Provider) find(ctx context.Context, origin zone.Name) (hostedZone, error) {
+	p.mu.Lock()
+	known, ok := p.zones[origin]
+	p.mu.Unlock()
+	if p.options.ZoneID != "" {
+		return hostedZone{ID: p.options.ZoneID}, nil
+	} else if ok {
+		return known, nil
+	}
+	found, err := getAll[hostedZone](ctx, p, "/zones", url.Values{"name": {origin.Bare()}, "per_page": {"50"}}, readZones, 0)
+	if err != nil {
+		return known, err
+	}
+	var ids []string
+	for _, z := range found {
+		if name, _ := parseName(z.Name); name == origin {
+			known, ids = z, append(ids, z.ID)
+		}
+	}
+	switch {
+	case len(ids) == 0:
+		return known, fmt.Errorf("the API token sees no zone %s at Cloudflare: give it the permission %s for that zone, or set zone_id", origin.Bare(), readZones)
+	case len(ids) > 1:
+		return known, fmt.Errorf("%d zones at Cloudflare are named %s: set zone_id to one of %s", len(ids), origin.Bare(), strings.Join(ids, ", "))
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.zones[origin] = known
+	return known, nil
+}
+
+// ZoneID implements providers.Describer.
+func (p *Provider) ZoneID(ctx context.Context, origin zone.Name) (string, error) {
+	z, err := p.find(ctx, origin)
+	return z.ID, err
+}
+
+func (p *Provider) path(ctx context.Context, origin zone.Name, rest string) (string, error) {
+	id, err := p.ZoneID(ctx, origin)
+	return "/zones/" + url.PathEscape(id) + rest, err
+}
+
+// Describe implements providers.Describer.
+func (p *Provider) Describe(ctx context.Context, origin zone.Name) (described providers.Description, err error) {
+	z, err := p.find(ctx, origin)
+	if err != nil {
+		return described, err
+	}
+	for _, host := range z.Nameservers {
+		if name, err := zone.ParseName(host); err == nil {
+			described.Nameservers = append(described.Nameservers, name)
+		}
+	}
+	signing, _, err := get[struct{ Status, DS string }](ctx, p, "/zones/"+url.PathEscape(z.ID)+"/dnssec", editRecords)
+	// While pending, the zone is signed, and Cloudflare waits for the DS.
+	if described.Signed = signing.Status == "active" || signing.Status == "pending"; described.Signed {
+		fields := strings.Fields(signing.DS)
+		ds := rdata.Parse(dns.TypeDS, strings.Join(fields[slices.Index(fields, "DS")+1:], " "))
+		if ds != nil {
+			described.DS = [][]byte{ds}
+		}
+	}
+	if signing.Status == "error" {
+		err = errors.New("the zone's DNSSEC status at Cloudflare is `error`")
+	}
+	return described, err
+}
+
+// freeQuota is assumed where Cloudflare does not tell.
+const freeQuota = 200
+
+// Quota implements providers.Describer.
+func (p *Provider) Quota(ctx context.Context, origin zone.Name, listed []providers.Record) (used, limit int) {
+	path, err := p.path(ctx, origin, "/dns_records/usage")
+	if err != nil {
+		return len(listed), freeQuota
+	}
+	usage, _, err := get[struct {
+		Used  int `json:"record_usage"`
+		Quota int `json:"record_quota"`
+	}](ctx, p, path, editRecords)
+	if err != nil {
+		return len(listed), freeQuota
+	}
+	return max(usage.Used, len(listed)), usage.Quota
+}
