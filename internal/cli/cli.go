@@ -94,6 +94,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.rotateCommand(),
 		a.revokeCommand(),
 		a.reinstateCommand(),
+		a.enrollCommand(),
 		a.statusCommand(),
 		a.logCommand(),
 		a.serveCommand(),

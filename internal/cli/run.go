@@ -17,6 +17,8 @@ type runFlags struct {
 	wait durationFlag
 	// plan is what apply has just stored.
 	plan *controller.Plan
+	// enrolment is what enroll has just stored.
+	enrolment *controller.Enrolment
 }
 
 func (f *runFlags) register(command *cobra.Command) {
@@ -42,6 +44,7 @@ func collectEntries(c *controller.Controller) *entries {
 
 type runResult struct {
 	*controller.Plan
+	*controller.Enrolment
 	Done        []store.Entry             `json:"done"`
 	Unconfirmed []controller.Confirmation `json:"unconfirmed"`
 	Failures    []string                  `json:"failures"`
@@ -56,7 +59,7 @@ func (a *app) runDue(ctx context.Context, c *controller.Controller, flags runFla
 		report.Failures = append(report.Failures, err)
 	}
 	if a.json {
-		result := runResult{flags.plan, done.all, append([]controller.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
+		result := runResult{flags.plan, flags.enrolment, done.all, append([]controller.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
 		if err := printJSON(a, result); err != nil {
 			return err
 		}

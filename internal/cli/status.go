@@ -126,11 +126,12 @@ func (a *app) printStatus(ctx context.Context, c *controller.Controller, view *s
 	}
 	a.shortTable(rows)
 	shown := view.identities
-	if !view.named && total <= screenful {
-		var err error
-		if shown, err = c.IdentityPage(ctx, "", "", 10*screenful); err != nil {
+	if !view.named { // the declared ones, and then as many enrolled ones as fit
+		page, err := c.IdentityPage(ctx, "", "", 2*screenful)
+		if err != nil {
 			return err
 		}
+		shown = slices.Concat(shown, slices.DeleteFunc(page, func(id controller.IdentityStatus) bool { return !id.Enrolled || id.Next != nil }))
 	}
 	a.printIdentities(shown, view, total)
 	a.printNotes(view)

@@ -10,9 +10,10 @@ import (
 )
 
 var (
-	domainKeys  = []string{"saip", "uasi", "apertoid", "dkim"}
-	sectionKeys = map[records.Protocol][]string{
-		records.ProtocolSAIP:     {"agents", "vendor"},
+	domainKeys   = []string{"saip", "uasi", "apertoid", "dkim"}
+	enrolledKeys = []string{"ttl", "drain", "overlap", "encoding"}
+	sectionKeys  = map[records.Protocol][]string{
+		records.ProtocolSAIP:     {"agents", "vendor", "enrolled"},
 		records.ProtocolUASI:     {"keys", "policy", "binding_policies"},
 		records.ProtocolApertoID: {"agents", "policy"},
 		records.ProtocolDKIM:     {"keys"},
@@ -58,6 +59,10 @@ func (all *declarations) section(protocol records.Protocol, domain zone.Name, n 
 		label, err := ParseLabel(protocol, all.text(name))
 		all.check(name, err, "")
 		all.add(all.identity(selectors.NewSpec(protocol, domain, label), name, value), name)
+	}
+	if n := f.get("enrolled"); n != nil {
+		all.fields(n, enrolledKeys)
+		all.config.Settings.Enrolled = append(all.config.Settings.Enrolled, all.identity(selectors.NewSpec(protocol, domain, ""), n, n))
 	}
 	all.policies(protocol, domain, f)
 }

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -16,6 +18,8 @@ type Settings struct {
 	Resolver string    `json:"resolver,omitempty"`
 	TSIG     []TSIGKey `json:"tsig,omitempty"`
 	OnEvent  Hook      `json:"on_event,omitzero"`
+	// Enrolled holds, for the domains that set them, the settings of enrolled agents.
+	Enrolled []selectors.Spec `json:"enrolled,omitempty"`
 	// Dir is where commands run.
 	Dir string `json:"dir"`
 }
@@ -46,6 +50,16 @@ func (s Settings) Key(name zone.Name) (TSIGKey, bool) {
 		}
 	}
 	return TSIGKey{}, false
+}
+
+// EnrolledSpec gives the declaration that a domain's enrolled agents start from.
+func (s Settings) EnrolledSpec(domain zone.Name) selectors.Spec {
+	for _, spec := range s.Enrolled {
+		if spec.Domain == domain {
+			return spec
+		}
+	}
+	return selectors.NewSpec(records.ProtocolSAIP, domain, "")
 }
 
 // Reveal gives the key's raw secret.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/store"
@@ -18,7 +19,9 @@ type Clock interface {
 type systemClock struct{}
 
 // Where the system has no clock that outlasts a process, jumps show only within one.
-var processID, processStart = rand.Text(), time.Now()
+var processID, processStart = processPrefix + rand.Text(), time.Now()
+
+const processPrefix = "process/"
 
 func (systemClock) Read() store.Reading {
 	boot, uptime, ok := sinceBoot()
@@ -56,6 +59,11 @@ func jumpedAhead(last, now store.Reading) time.Duration {
 }
 
 func setBack(last, now store.Reading) bool { return now.Wall.Before(last.Wall.Add(-setBackTolerance)) }
+
+// rebooted reports whether the stored reading is of no use any more for finding jumps.
+func rebooted(last, now store.Reading) bool {
+	return last.Boot != now.Boot && !strings.HasPrefix(now.Boot, processPrefix)
+}
 
 // followClock keeps a step of the wall clock from shortening a wait, or from
 // leaving signatures that are not yet valid.

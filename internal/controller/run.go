@@ -116,13 +116,18 @@ func (r *run) noticeClock(ctx context.Context) (bool, error) {
 	var stepped bool
 	err := r.read(ctx, func(ch *change) error {
 		reading := r.Clock.Read()
-		stepped, r.horizon = jumpedAhead(ch.head.Clock, reading) > 0 || setBack(ch.head.Clock, reading), earlier(r.horizon, reading.Wall)
+		last := ch.head.Clock
+		stepped = jumpedAhead(last, reading) > 0 || setBack(last, reading) || rebooted(last, reading) && !r.store.Shared()
+		r.horizon = earlier(r.horizon, reading.Wall)
 		return ch.checkMaster()
 	})
 	if err != nil || !stepped {
 		return false, err
 	}
-	return false, r.write(ctx, store.Ordinary, func(*change) error { return nil })
+	return false, r.write(ctx, store.Ordinary, func(ch *change) error {
+		ch.tx.TouchHead()
+		return nil
+	})
 }
 
 // zoneFailed notes that a zone's work failed, and leaves the zone alone for the rest of the run.

@@ -82,9 +82,7 @@ func (ch *change) expiry(id *tracked, key *selectors.Key) time.Time {
 }
 
 func (ch *change) auditKey(action string, id *tracked, key *selectors.Key) {
-	if !id.bulk {
-		ch.audit(action, id.Name, describeKey(id.Spec, *key), "")
-	}
+	ch.audit(action, id.Name, describeKey(id.Spec, *key), "")
 }
 
 func describeKey(spec selectors.Spec, key selectors.Key) string {
@@ -145,9 +143,6 @@ func (ch *change) newKey(id *tracked) (public records.PublicKey, private []byte,
 	switch spec := id.Spec; spec.Custody() {
 	case selectors.External:
 		public = records.PublicKey{Algorithm: spec.Algorithm, Bytes: spec.PublicKey}
-		if id.bulk { // the whole batch has been checked
-			return public, nil, nil
-		}
 		// Whatever path a declaration took, this is where a revoked key is stopped.
 		revoked, err := ch.tx.RevokedKeys(store.FingerprintOf(public))
 		if len(revoked) > 0 {

@@ -134,6 +134,12 @@ func (tx *Tx) NamesIn(zoneID int64) ([]zone.Name, error) {
 
 // PutIdentities stores identities.
 func (tx *Tx) PutIdentities(ids []*Identity) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	if err := tx.countClaim(); err != nil {
+		return err
+	}
 	type row struct {
 		name string
 		*Identity

@@ -3,6 +3,7 @@ package store
 import (
 	"crypto/sha256"
 	"database/sql"
+	"errors"
 	"slices"
 	"strings"
 
@@ -45,6 +46,12 @@ func (tx *Tx) keyUses(query string, keys []Fingerprint) ([]KeyUse, error) {
 }
 
 func (tx *Tx) addKeyUses(table string, uses []KeyUse) error {
+	if len(uses) == 0 {
+		return nil
+	}
+	if err := tx.countClaim(); err != nil {
+		return err
+	}
 	slices.SortFunc(uses, func(a, b KeyUse) int { return strings.Compare(string(a.Key), string(b.Key)) })
 	return insertAll(tx, "INSERT INTO "+table+" (fingerprint, identity)", "ON CONFLICT DO NOTHING", uses, func(args []any, use KeyUse) ([]any, error) {
 		return append(args, []byte(use.Key), use.Name.Bare()), nil
@@ -89,7 +96,7 @@ func (tx *Tx) FileKeys(keys ...Fingerprint) ([]KeyUse, error) {
 
 // SetFileKeys replaces the list of keys in one zone's file.
 func (tx *Tx) SetFileKeys(zoneID int64, uses []KeyUse) error {
-	if err := tx.exec("DELETE FROM file_keys WHERE zone = ?", zoneID); err != nil {
+	if err := errors.Join(tx.countClaim(), tx.exec("DELETE FROM file_keys WHERE zone = ?", zoneID)); err != nil {
 		return err
 	}
 	return insertAll(tx, "INSERT INTO file_keys (fingerprint, zone, name)", "ON CONFLICT DO NOTHING", uses, func(args []any, use KeyUse) ([]any, error) {

@@ -15,6 +15,8 @@ type Head struct {
 	// the list of zones or their declarations, last changed.
 	Commit int64 `json:"commit"`
 	Layout int64 `json:"layout"`
+	// Claims rises whenever an identity, a key, a zone's file or the layout changes.
+	Claims int64 `json:"claims"`
 	// LastID is the last number given to a zone, an audit entry or an event.
 	LastID int64 `json:"last_id"`
 	// Clock is the last writer's reading, and Latest the latest time that any has seen.
@@ -70,7 +72,15 @@ func (tx *Tx) nextID() (int64, error) {
 func (tx *Tx) changeLayout() error {
 	head, err := tx.Head()
 	if err == nil {
-		head.Layout = head.Commit + 1
+		head.Layout, head.Claims = head.Commit+1, head.Claims+1
+	}
+	return err
+}
+
+func (tx *Tx) countClaim() error {
+	head, err := tx.Head()
+	if err == nil {
+		head.Claims++
 	}
 	return err
 }

@@ -1,0 +1,96 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/roster"
+	"github.com/keyzone/keyzone/zone"
+)
+
+func (a *app) enrollCommand() *cobra.Command {
+	var from string
+	var replace bool
+	var run runFlags
+	command := &cobra.Command{
+		Use:   "enroll DOMAIN --from FILE",
+		Short: "Add SAIP agents in bulk, from CSV",
+		Long: `Add SAIP agents that keep their own private keys. The file is CSV with the columns
+name and public_key, and optionally mac, asn and ip.
+
+Every row is checked before any is stored. A repeat changes nothing, and goes on
+where an interrupted run stopped. Enrolled agents live in the state, and apply
+leaves them alone.`,
+		Args: takes(1, 1),
+		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, domain zone.Name, _ []string) (err error) {
+			if run.enrolment, err = a.enroll(ctx, c, domain, from, replace); err != nil {
+				return a.listBadRows(from, err)
+			}
+			if result := run.enrolment; !a.json {
+				a.say("enrolled %s under _saip.%s; %d changed, %d unchanged", count(result.Added, "agent"), domain.Bare(), result.Changed, result.Unchanged)
+			}
+			return a.runDue(ctx, c, run, collectEntries(c))
+		}),
+	}
+	command.Flags().StringVar(&from, "from", "", "the CSV `FILE`; - is standard input")
+	command.Flags().BoolVar(&replace, "replace", false, "let a known name take another key; the old one drains")
+	_ = command.MarkFlagRequired("from")
+	run.register(command)
+	return command
+}
+
+func (a *app) enroll(ctx context.Context, c *controller.Controller, domain zone.Name, from string, replace bool) (*controller.Enrolment, error) {
+	file, err := a.input(from)
+	if err != nil {
+		return nil, fault.Input(err, "")
+	}
+	defer file.Close()
+	shown := a.showProgress("reading")
+	defer shown.stop()
+	read, err := roster.ReadCSV(file, domain, func(rows int) { shown.set("checked %d rows", rows) })
+	if err != nil {
+		return nil, fault.Input(fmt.Errorf("%s: %w", from, err), "")
+	}
+	if len(read.Ignored) > 0 {
+		a.remark("warning: these columns are ignored: %s", strings.Join(read.Ignored, ", "))
+	}
+	result, err := c.Enroll(ctx, domain, read.Devices, controller.EnrollOptions{
+		Replace: replace, Source: "from " + filepath.Base(from), Problems: read.Problems,
+		Stored: func(done, all int) { shown.set("signed and stored %d of %d", done, all) },
+	})
+	if stored := result.Added + result.Changed; err != nil && stored > 0 && fault.Hint(err) == "" {
+		err = fault.WithHint(err, fmt.Sprintf("%d are stored; the same command goes on with the rest", stored))
+	}
+	return &result, err
+}
+
+func (a *app) listBadRows(file string, err error) error {
+	problems, ok := errors.AsType[roster.Problems](err)
+	if !ok {
+		return err
+	}
+	const listed = 200
+	if a.json {
+		if err := printJSON(a, map[string]roster.Problems{"problems": problems}); err != nil {
+			return err
+		}
+	}
+	for _, problem := range problems[:min(len(problems), listed)] {
+		a.remark("%s:%d: %s", file, problem.Line, problem.Message)
+	}
+	if len(problems) > listed {
+		a.remark("and %d more; --json lists all", len(problems)-listed)
+	}
+	summary := fmt.Errorf("%s has %s", file, count(len(problems), "bad row"))
+	if fault.IsInput(err) {
+		return fault.Input(summary, fault.Hint(err))
+	}
+	return fault.WithHint(summary, fault.Hint(err))
+}

@@ -1,0 +1,22 @@
+package controller
+
+import (
+	"runtime"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// inParallel calls work for each index below count, on every core.
+func inParallel(count int, work func(i int) error) error {
+	var group errgroup.Group
+	workers := min(runtime.GOMAXPROCS(0), count)
+	for worker := range workers {
+		group.Go(func() (err error) {
+			for i := worker * count / workers; err == nil && i < (worker+1)*count/workers; i++ {
+				err = work(i)
+			}
+			return err
+		})
+	}
+	return group.Wait()
+}
