@@ -1,0 +1,227 @@
+// Package sim runs the real controller and store through years of simulated
+// time, against slow secondaries and a model of every possible cache.
+package sim
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/confirm"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+const day = 24 * time.Hour
+
+var (
+	start       = time.Date(2027, time.January, 1, 0, 0, 0, 0, time.UTC)
+	origin      = mustName("example.com")
+	secondaries = []string{"127.0.0.1:5301", "127.0.0.1:5302"}
+)
+
+func mustName(text string) zone.Name {
+	name, err := zone.ParseName(text)
+	if err != nil {
+		panic(err)
+	}
+	return name
+}
+
+// world is the clock and the network that the controller sees. Nothing in it touches a socket.
+type world struct {
+	t   *testing.T
+	dir string
+	// reader follows the state from outside, as a primary would.
+	reader *store.Store
+	// lag draws how long a secondary takes to get a version.
+	lag func() time.Duration
+	// beforeTimePasses runs whenever true time is about to move on.
+	beforeTimePasses func()
+
+	mu   sync.Mutex
+	now  time.Time     // true time
+	skew time.Duration // of keyzone's wall clock
+	boot string
+	// fuse counts the readings and queries until crash is called; 0 is never.
+	fuse  int
+	crash func()
+	history
+}
+
+func newWorld(t *testing.T) *world {
+	w := &world{t: t, dir: t.TempDir(), now: start, boot: "first", lag: func() time.Duration { return 0 }, beforeTimePasses: func() {}}
+	w.history = history{forms: map[rrsetID][]form{}, shown: make([][]time.Time, len(secondaries))}
+	t.Cleanup(func() {
+		if w.reader != nil {
+			_ = w.reader.Close()
+		}
+	})
+	return w
+}
+
+func (w *world) burn() {
+	if w.fuse--; w.fuse == 0 {
+		w.crash()
+	}
+}
+
+func (w *world) Read() store.Reading {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.burn()
+	return store.Reading{Wall: w.now.Add(w.skew), Boot: w.boot, Uptime: w.now.Sub(start)}
+}
+
+func (w *world) Sleep(ctx context.Context, d time.Duration) error {
+	if ctx.Err() == nil {
+		w.pass(d)
+	}
+	return ctx.Err()
+}
+
+func (w *world) pass(d time.Duration) {
+	w.mu.Lock()
+	w.follow()
+	w.mu.Unlock()
+	w.beforeTimePasses()
+	w.mu.Lock()
+	w.now = w.now.Add(max(d, 0))
+	w.mu.Unlock()
+}
+
+func (w *world) Ask(_ context.Context, server string, name zone.Name, rrtype uint16) (confirm.Answer, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.burn()
+	w.follow()
+	for i, address := range secondaries {
+		if version := w.versionAt(i, w.now); address == server && version >= 0 {
+			return confirm.Answer{Set: w.formAt(rrsetID{name, rrtype}, version)}, nil
+		}
+	}
+	return confirm.Answer{}, errors.New("no answer")
+}
+
+func (w *world) Nameservers(context.Context, string, zone.Name) ([]confirm.Server, error) {
+	return nil, errors.New("the simulation has no parent zone")
+}
+
+// follow adds the versions that have been committed since the last call.
+func (w *world) follow() {
+	ctx := context.Background()
+	if w.reader == nil {
+		var err error
+		if w.reader, err = store.Open(ctx, w.place(), false); err != nil {
+			return // not yet applied
+		}
+	}
+	err := w.reader.Read(ctx, func(tx *store.Tx) error {
+		z, err := tx.Zone(origin)
+		if err != nil || z == nil || z.Version == int64(len(w.serials)) {
+			return err
+		}
+		changes, ok, err := tx.ChangesAfter(z, int64(len(w.serials)))
+		if !ok && err == nil {
+			err = errors.New("the journal does not reach back")
+		}
+		for _, change := range changes {
+			w.add(change, w.now, w.skew, w.lag)
+		}
+		return err
+	})
+	if err != nil {
+		w.t.Error(err)
+	}
+}
+
+func (w *world) place() store.Place { return store.Place{Folder: filepath.Join(w.dir, "state")} }
+
+// process runs one keyzone command, as a process of its own would.
+func (w *world) process(command func(context.Context, *controller.Controller) error) error {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	c, err := controller.Open(ctx, controller.Options{Place: w.place(), Actor: "sim", Clock: w, Network: w}, controller.Create)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	w.crash = cancel
+	err = command(ctx, c)
+	w.fuse = 0
+	w.pass(0)
+	if ctx.Err() != nil {
+		return nil // it crashed
+	}
+	return err
+}
+
+func (w *world) write(name, text string) {
+	if err := os.WriteFile(filepath.Join(w.dir, name), []byte(text), 0o600); err != nil {
+		w.t.Fatal(err)
+	}
+}
+
+func (w *world) apply(text string) {
+	w.t.Helper()
+	w.applyWith(text, controller.ApplyOptions{})
+}
+
+func (w *world) applyWith(text string, options controller.ApplyOptions) {
+	w.t.Helper()
+	w.write("keyzone.yaml", text)
+	w.must(func(ctx context.Context, c *controller.Controller) error {
+		cfg, err := config.Load(filepath.Join(w.dir, "keyzone.yaml"))
+		if err != nil {
+			return err
+		}
+		declaration, err := controller.Declare(cfg, c.Now())
+		if err == nil {
+			_, err = c.Apply(ctx, declaration, options)
+		}
+		return errors.Join(err, rotate(ctx, c))
+	})
+}
+
+func rotate(ctx context.Context, c *controller.Controller) error {
+	report, err := c.Run(ctx, controller.RunOptions{Wait: 20 * time.Millisecond, Linger: true})
+	return errors.Join(append(report.Failures, err)...)
+}
+
+func (w *world) must(command func(context.Context, *controller.Controller) error) {
+	w.t.Helper()
+	if err := w.process(command); err != nil {
+		w.t.Fatalf("at %s: %v", w.now.Format(time.RFC3339), err)
+	}
+}
+
+// untilNextRun gives how long keyzone has nothing to do, by its own account.
+func (w *world) untilNextRun() (idle time.Duration) {
+	err := w.reader.Read(context.Background(), func(tx *store.Tx) error {
+		next, err := tx.NextDue()
+		idle = next.At.Sub(w.now.Add(w.skew))
+		if z, _ := tx.Zone(origin); z.Unconfirmed() {
+			idle = min(idle, 20*time.Minute)
+		}
+		return err
+	})
+	if err != nil {
+		w.t.Fatal(err)
+	}
+	return max(idle, time.Second)
+}
+
+func between(random *rand.Rand, least, most time.Duration) time.Duration {
+	return least + time.Duration(random.Int64N(int64(most-least)))
+}
+
+var soa = rrsetID{origin, dns.TypeSOA}
