@@ -100,6 +100,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.serveCommand(),
 		a.lintCommand(),
 		a.zoneCommand(),
+		a.proofCommand(),
 		a.versionCommand(),
 	)
 	return root
