@@ -81,7 +81,7 @@ func NextDelivery(id *selectors.Identity) Step {
 		}
 	}
 	if key := id.Newest(selectors.Active); key != nil && key.Custody.Delivered() {
-		if want := id.Receipt(key); !want.SameKeyAndPlace(id.Delivered) || !want.Expires.Equal(id.Delivered.Expires) {
+		if want := id.Receipt(key); !want.SameKeyAndPlace(id.Delivered) || !want.Expires.Equal(id.Delivered.Expires) || want.Repeats != id.Delivered.Repeats {
 			return afterFailure(id, Step{Action: Deliver, Key: key})
 		}
 	}

@@ -56,6 +56,8 @@ type Receipt struct {
 	Fingerprint string    `json:"fingerprint"`
 	Expires     time.Time `json:"expires,omitzero"`
 	To          Delivery  `json:"to,omitzero"`
+	// Repeats stands for the record's tags that a signer repeats in its requests.
+	Repeats string `json:"repeats,omitempty"`
 }
 
 // Key is one key of an identity. An identity with no key, such as a CNAME, has
@@ -131,10 +133,15 @@ func (id *Identity) Vouches() bool { return protocols[id.Spec.Protocol].vouches 
 
 // Receipt describes a delivery of key as the identity is now declared.
 func (id *Identity) Receipt(key *Key) Receipt {
-	return Receipt{Fingerprint: key.PublicKey().Fingerprint(), Expires: key.Expires, To: id.Spec.Deliver}
+	receipt := Receipt{Fingerprint: key.PublicKey().Fingerprint(), Expires: key.Expires, To: id.Spec.Deliver}
+	if tags := id.tagsOf(*key); tags.MAC != "" || tags.ALOI.Intent != "" {
+		value, _ := id.Value(*key) // the delivery reports a record that does not render
+		receipt.Repeats = tags.MAC + records.ALOIHash(value)
+	}
+	return receipt
 }
 
-// SameKeyAndPlace reports whether two deliveries differ in no more than the expiry.
+// SameKeyAndPlace reports whether two deliveries differ in no more than the record's tags.
 func (r Receipt) SameKeyAndPlace(other Receipt) bool {
 	return r.Fingerprint == other.Fingerprint && r.To.Dir == other.To.Dir && slices.Equal(r.To.Run, other.To.Run)
 }
