@@ -45,7 +45,7 @@ func (d *decoder) location(top fields) Location {
 var (
 	// locationEntry is a top-level state setting, with the lines that continue it.
 	locationEntry = regexp.MustCompile(`(?m)^["']?state(_folder)?["']?[ \t]*:[ \t]*(?:[^\s#>|].*\n?|.*\n(?:[ \t]+.*\n?)*)`)
-	blockTop      = regexp.MustCompile(`(?m)^(zones|domains)[ \t]*:`)
+	blockTop      = regexp.MustCompile(`(?m)^\w+[ \t]*:`)
 )
 
 // Locate reads only where the state is. It works on a file that is otherwise

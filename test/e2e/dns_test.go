@@ -57,12 +57,17 @@ func (s *site) unbound(zones ...string) *peers.Daemon {
 // judge has BIND, ldns and Knot, and then lint, check a signed master file.
 func (s *site) judge(origin, file string) {
 	s.t.Helper()
+	s.judgeSignatures(origin, file)
+	s.must("lint", "--origin", origin, file)
+}
+
+func (s *site) judgeSignatures(origin, file string) {
+	s.t.Helper()
 	for _, args := range [][]string{{"dnssec-verify", "-o", origin}, {"ldns-verify-zone"}, {"kzonecheck", "-d", "on", "-o", origin}} {
 		if output, err := exec.Command(testenv.Program(s.t, args[0]), append(args[1:], s.path(file))...).CombinedOutput(); err != nil {
 			s.t.Fatalf("%s refuses the zone: %v\n%s\n%s", args[0], err, output, s.read(file))
 		}
 	}
-	s.must("lint", "--origin", origin, file)
 }
 
 // judgeExport is judge for a zone as it is published.

@@ -1,0 +1,76 @@
+package delivery
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/keyzone/keyzone/internal/keystore"
+	"github.com/keyzone/keyzone/records"
+)
+
+func newKey(t *testing.T, identity string) Key {
+	public, private, err := keystore.Generate(records.Ed25519)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return Key{Info{Identity: identity, Algorithm: records.Ed25519, PublicKey: public.Bytes}, private}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestAReaderNeverGetsHalfOfASwitch(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "new", "folder")
+	keys := []Key{newKey(t, "a"), newKey(t, "a")}
+	must(t, Write(dir, keys[0]))
+	written := make(chan error)
+	go func() {
+		var err error
+		for i := 0; i < 200 && err == nil; i++ {
+			err = Write(dir, keys[i%2])
+		}
+		written <- err
+	}()
+	for {
+		select {
+		case err := <-written:
+			must(t, err)
+			if entries, _ := os.ReadDir(dir); len(entries) != 4 {
+				t.Fatalf("old keys are left: %v", entries)
+			}
+			return
+		default:
+			_, err := Read(dir) // it checks that the two halves match
+			must(t, err)
+		}
+	}
+}
+
+func TestOnlyKeyzonesOwnFilesAreTouched(t *testing.T) {
+	dir := t.TempDir()
+	must(t, os.WriteFile(filepath.Join(dir, KeyFile), []byte("someone's key"), 0o600))
+	if err := Write(dir, newKey(t, "a")); err == nil || !strings.Contains(err.Error(), "is in the way") {
+		t.Fatalf("got %v", err)
+	}
+	must(t, os.Rename(filepath.Join(dir, KeyFile), filepath.Join(dir, "other.pem")))
+	must(t, Write(dir, newKey(t, "a")))
+	for _, name := range []string{KeyFile, InfoFile} {
+		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode() != 0o600 {
+			t.Fatalf("%s: %v, %v", name, info, err)
+		}
+	}
+	must(t, Remove(dir, "b"))
+	_, err := Read(dir)
+	must(t, err)
+	must(t, Remove(dir, "a"))
+	must(t, Remove(dir, "a"))
+	if entries, _ := os.ReadDir(dir); len(entries) != 1 || entries[0].Name() != "other.pem" {
+		t.Fatalf("the folder holds %v", entries)
+	}
+}
