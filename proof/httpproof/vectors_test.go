@@ -1,0 +1,42 @@
+package httpproof_test
+
+import (
+	"bufio"
+	"encoding/json"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/testenv"
+	"github.com/keyzone/keyzone/proof"
+	"github.com/keyzone/keyzone/proof/httpproof"
+	. "github.com/keyzone/keyzone/proof/internal/prooftest"
+)
+
+func TestTheReferenceLibrariesVerdicts(t *testing.T) {
+	var vectors struct {
+		At      time.Time
+		Records map[string]string
+		Cases   []struct {
+			Name, Request string
+			Result        proof.Result
+		}
+	}
+	if err := json.Unmarshal(Must(os.ReadFile(testenv.Data(t, "proof-vectors.json"))), &vectors); err != nil || len(vectors.Cases) == 0 {
+		t.Fatal("no cases:", err)
+	}
+	w := New()
+	w.Time = vectors.At
+	for name, value := range vectors.Records {
+		w.Set(name, value)
+	}
+	verifier := Must(httpproof.NewVerifier(httpproof.Options{Config: w.Config()}))
+	for _, c := range vectors.Cases {
+		outcome := Must(verifier.Verify(Must(http.ReadRequest(bufio.NewReader(strings.NewReader(c.Request))))))
+		if _, proved := outcome.Identity(); outcome.Verdicts[0].Result != c.Result || proved != (c.Result == proof.Pass) {
+			t.Errorf("%s: want %s, got %+v", c.Name, c.Result, outcome)
+		}
+	}
+}
