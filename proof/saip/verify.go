@@ -138,7 +138,9 @@ func (v *Verifier) Verify(ctx context.Context, field string, request Request) Ve
 	switch {
 	case c.verify(ctx, field):
 		c.Pass()
-		v.applyPolicy(&c)
+		if v.applyPolicy(&c); !verdict.Proved {
+			verdict.Class, verdict.MACBound, verdict.Priority = FalseClaim, false, false
+		}
 	case verdict.Result == proof.TempError:
 		c.Decide(proof.Defer, "the check could not be finished")
 	default:
