@@ -34,8 +34,11 @@ func (a *app) planCommand() *cobra.Command {
 			a.warnOf(plan)
 			if a.json {
 				err = printJSON(a, plan)
-			} else {
+			} else if len(plan.Items) > 0 || len(plan.Unread) == 0 {
 				a.printPlan(plan)
+			}
+			if a.complainOfAll(plan.Unread); err == nil && len(plan.Unread) > 0 {
+				return exit(exitFailed)
 			}
 			if err == nil && check && len(plan.Items) > 0 {
 				return exit(exitOutstanding)

@@ -95,6 +95,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.revokeCommand(),
 		a.reinstateCommand(),
 		a.enrollCommand(),
+		a.importCommand(),
 		a.statusCommand(),
 		a.logCommand(),
 		a.serveCommand(),

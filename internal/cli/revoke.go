@@ -21,6 +21,7 @@ import (
 type revokeFlags struct {
 	from, reason       string
 	rekey, dryRun, yes bool
+	unmanaged          bool
 	wait               durationFlag
 }
 
@@ -55,12 +56,17 @@ with --state alone, and when the configuration no longer validates.`,
 	set.StringVar(&flags.reason, "reason", "", "`TEXT` for the audit trail")
 	set.BoolVar(&flags.rekey, "rekey", false, "put a fresh key in place of the revoked ones")
 	set.BoolVar(&flags.dryRun, "dry-run", false, "list what would be revoked, and change nothing")
+	set.BoolVar(&flags.unmanaged, "unmanaged", false, "revoke records that keyzone did not publish, by their full names")
+	command.MarkFlagsMutuallyExclusive("unmanaged", "rekey")
 	set.BoolVarP(&flags.yes, "yes", "y", false, "do not ask when more than one identity matches")
 	set.Var(&flags.wait, "wait", "how long to wait for every nameserver to show the revocation")
 	return command
 }
 
 func (a *app) revoke(ctx context.Context, c *controller.Controller, patterns []string, flags revokeFlags) error {
+	if flags.unmanaged {
+		return a.revokeUnmanaged(ctx, c, patterns, flags)
+	}
 	names, err := c.Match(ctx, patterns)
 	if err != nil {
 		return err

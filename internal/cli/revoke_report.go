@@ -63,6 +63,8 @@ func (a *app) printConfirmation(result *controller.Revocation) {
 			in = z.Zone.Bare() + ": "
 		}
 		switch {
+		case z.Confirmed && z.File != "":
+			a.say("  %sconfirmed by reading %s back; no nameserver was asked", in, z.File)
 		case z.Confirmed && z.Servers == 0:
 			a.say("  %sconfirmed by the commit, since there is no nameserver to ask", in)
 		case z.Confirmed:

@@ -154,6 +154,8 @@ func zoneRow(z controller.ZoneStatus, now time.Time) []string {
 		signing = "valid for " + span(z.DNSSEC.Expires.Sub(now))
 	case z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero():
 		signing = "EXPIRED"
+	case z.SigningUnknown:
+		signing = "unknown"
 	case z.Signed:
 		signing = "on"
 	}

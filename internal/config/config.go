@@ -68,6 +68,10 @@ func Load(path string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
+	return parse(path, text)
+}
+
+func parse(path string, text []byte) (*Config, error) {
 	d, root, err := newDecoder(path, text)
 	if err != nil {
 		return nil, err

@@ -19,6 +19,8 @@ type Answer struct {
 	Set zone.RRset
 	// SignedUntil is the latest expiry of the set's signatures; zero if it has none.
 	SignedUntil time.Time
+	// Apex is true for a zone's own NS set, as against a parent's delegation.
+	Apex bool
 }
 
 // Network reaches nameservers over DNS.
@@ -35,6 +37,7 @@ func (Network) Ask(ctx context.Context, server string, name zone.Name, rrtype ui
 	}
 	answer, err := collect(reply.Answer, name, rrtype)
 	if err != nil || reply.Authoritative {
+		answer.Apex = rrtype == dns.TypeNS && len(answer.Set.Data) > 0
 		return answer, err
 	}
 	if len(reply.Answer) == 0 && !reply.RecursionAvailable {

@@ -25,26 +25,37 @@ var ErrNoZone = errors.New("it has no NS records")
 // Nameservers finds a zone's NS hosts and their addresses, through resolver or
 // else the system's. Only this goes through a cache; the records never do.
 func (Network) Nameservers(ctx context.Context, resolver string, origin zone.Name) ([]Server, error) {
-	lookup := net.DefaultResolver
-	if resolver != "" {
-		lookup = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, resolver)
-		}}
-	}
-	hosts, err := lookup.LookupNS(ctx, origin.String())
+	hosts, err := through(resolver).LookupNS(ctx, origin.String())
 	if failure, ok := errors.AsType[*net.DNSError](err); ok && failure.IsNotFound || err == nil && len(hosts) == 0 {
 		err = ErrNoZone
 	}
 	if err != nil {
 		return nil, fmt.Errorf("finding the nameservers of %s: %w", origin.Bare(), err)
 	}
-	var servers []Server
+	names := make([]string, len(hosts))
+	for i, host := range hosts {
+		names[i] = host.Host
+	}
+	return Hosts(ctx, resolver, origin, names)
+}
+
+func through(resolver string) *net.Resolver {
+	if resolver == "" {
+		return net.DefaultResolver
+	}
+	return &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, network, resolver)
+	}}
+}
+
+// Hosts finds the addresses of a zone's nameservers.
+func Hosts(ctx context.Context, resolver string, origin zone.Name, hosts []string) (servers []Server, err error) {
 	for _, host := range hosts {
-		ips, err := lookup.LookupNetIP(ctx, "ip", host.Host)
+		ips, err := through(resolver).LookupNetIP(ctx, "ip", host)
 		if err != nil {
-			return nil, fmt.Errorf("finding the address of %s, a nameserver of %s: %w", host.Host, origin.Bare(), err)
+			return nil, fmt.Errorf("finding the address of %s, a nameserver of %s: %w", host, origin.Bare(), err)
 		}
-		server := Server{Name: host.Host}
+		server := Server{Name: host}
 		for _, ip := range ips {
 			server.Addresses = append(server.Addresses, net.JoinHostPort(ip.Unmap().String(), "53"))
 		}

@@ -153,23 +153,23 @@ func refuseUnservable(findings []lint.Finding) error {
 // privateKeyRule is the one finding that stops a zone that could be served: publishing cannot be undone.
 const privateKeyRule = "private-key"
 
-// withoutRevoked gives sets without the TXT records that hold a revoked key,
+// withoutRevoked gives sets without the records that are revoked,
 // the names that had one, and the keys that stay.
 func (ch *change) withoutRevoked(sets []zone.RRset) (kept []zone.RRset, dropped []zone.Name, uses []store.KeyUse, err error) {
 	var keys []store.Fingerprint
 	found := map[string][]store.Fingerprint{}
 	for _, set := range sets {
-		for i := 0; set.Type == dns.TypeTXT && i < len(set.Data); i++ {
-			if held := keysIn(set.Data[i]); len(held) > 0 {
-				found[string(set.Data[i])], keys = held, append(keys, held...)
+		for _, rdata := range set.Data {
+			if held := barsOf(set.Name, set.Type, rdata); len(held) > 0 {
+				found[string(set.Name)+string(rdata)], keys = held, append(keys, held...)
 			}
 		}
 	}
 	revoked, err := ch.tx.RevokedKeys(keys...)
 	for _, set := range sets {
-		if set.Type == dns.TypeTXT && len(found) > 0 {
+		if (set.Type == dns.TypeTXT || set.Type == dns.TypeCNAME) && len(found) > 0 {
 			set.Data = slices.DeleteFunc(slices.Clone(set.Data), func(rdata []byte) bool {
-				held := found[string(rdata)]
+				held := found[string(set.Name)+string(rdata)]
 				if slices.ContainsFunc(held, func(key store.Fingerprint) bool { return revoked[key] != "" }) {
 					dropped = append(dropped, set.Name)
 					return true

@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -21,6 +22,9 @@ type Confirmation struct {
 	// Lagging names each that does not yet, with the reason.
 	Lagging []string `json:"lagging,omitempty"`
 
+	// File is set if reading that file back is the confirmation, and no server is asked.
+	File string `json:"file,omitempty"`
+
 	// Confirmed is true if none of them lacks the change.
 	Confirmed bool `json:"confirmed"`
 
@@ -30,15 +34,15 @@ type Confirmation struct {
 
 // confirmZone sends a zone's pending RRsets to its provider, reads them back from
 // every server, and starts the clocks of those that all show. Revocations go first.
-func (c *Controller) confirmZone(ctx context.Context, z *store.Zone, onlyUrgent bool) (Confirmation, error) {
+func (r *run) confirmZone(ctx context.Context, z *store.Zone, onlyUrgent bool) (Confirmation, error) {
 	result := Confirmation{Zone: z.Name()}
-	if err := c.send(ctx, z, onlyUrgent); err != nil {
-		return result, err
-	}
-	look := &readback{Controller: c, zone: z, lagging: map[string]string{}, serials: map[string][]uint32{}}
+	// What the provider has taken is confirmed even if it refused the rest.
+	refused := r.send(ctx, z, onlyUrgent)
+	look := &readback{Controller: r.Controller, network: r.networkOf(z), zone: z, lagging: map[string]string{}, serials: map[string][]uint32{}}
+	look.refused = refused != nil
 	var err error
-	if look.servers, err = c.authorities(ctx, z); err != nil {
-		return result, err
+	if look.servers, err = r.authorities(ctx, z); err != nil {
+		return result, cmp.Or(refused, err)
 	}
 	look.readSOA(ctx)
 	priority, kinds := store.Ordinary, []bool{true, false}
@@ -48,23 +52,26 @@ func (c *Controller) confirmZone(ctx context.Context, z *store.Zone, onlyUrgent 
 	for i, urgent := range kinds {
 		for after, more := zone.Name(""), true; more; {
 			var batch []*expectation
-			if err := c.read(ctx, func(ch *change) (err error) {
+			if err := r.read(ctx, func(ch *change) (err error) {
 				batch, after, err = ch.expectations(z.ID, urgent, after)
 				return err
 			}); err != nil {
 				return result, err
 			}
 			look.readRecords(ctx, batch)
+			if err := r.awaitSettling(ctx, look, batch); err != nil {
+				return result, err
+			}
 			more = len(batch) >= confirmBatch && len(look.serials) == len(look.servers)
 			if len(batch) == 0 && i < len(kinds)-1 {
 				continue
 			}
-			if err := c.write(ctx, priority, func(ch *change) error { return look.record(ch, batch, &result) }); err != nil {
+			if err := r.write(ctx, priority, func(ch *change) error { return look.record(ch, batch, &result) }); err != nil {
 				return result, err
 			}
 		}
 	}
-	return result, nil
+	return result, refused
 }
 
 // expectations gives the next batch of a zone's pending RRsets, and its last name.
@@ -118,10 +125,15 @@ func (r *readback) record(ch *change, batch []*expectation, result *Confirmation
 	if err != nil || z == nil {
 		return err
 	}
-	if !z.Config.Served() && len(r.lagging) == 0 && r.negativeTTL != z.NegativeTTL.TTL {
+	if !z.Config.Served() && len(r.serials) == len(r.servers) && r.negativeTTL != z.NegativeTTL.TTL {
 		z.NegativeTTL.Set(r.negativeTTL, 0, ch.now)
 		z.NegativeTTL.Confirm(0, ch.now)
 		z.dirty = true
+	}
+	if !z.Config.Served() {
+		if err := ch.noteSignatures(staleSignatures(batch)); err != nil {
+			return err
+		}
 	}
 	confirmed, err := r.dropConfirmed(ch, batch)
 	if err != nil {
@@ -141,6 +153,9 @@ func (r *readback) record(ch *change, batch []*expectation, result *Confirmation
 	progressed := len(confirmed) > 0 || z.Confirmed != before.Confirmed || z.Awaiting != before.Awaiting
 	z.dirty = z.dirty || progressed || !slices.Equal(z.Lagging, before.Lagging)
 	result.Servers, result.Lagging, result.progressed = len(r.servers), z.Lagging, result.progressed || progressed
+	if progressed && !r.refused && !z.Config.Served() {
+		z.Failure = ""
+	}
 	if progressed {
 		return z.wakeWaiters()
 	}
@@ -162,7 +177,7 @@ func (r *readback) dropConfirmed(ch *change, batch []*expectation) ([]*expectati
 				r.lag(server, "it serves a revoked key at "+e.Name.Bare())
 			}
 		}
-		if e.shown && (e.Sent || r.zone.Config.Served()) {
+		if e.shown && (!e.Sent.IsZero() || r.zone.Config.Served()) {
 			shown[rrsetID{e.Name, e.Type}], names = e, append(names, e.Name)
 		}
 	}

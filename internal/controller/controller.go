@@ -44,8 +44,9 @@ type Options struct {
 // Controller changes one state. It is safe for concurrent use.
 type Controller struct {
 	Options
-	store *store.Store
-	vault *vault
+	store   *store.Store
+	vault   *vault
+	surveys *surveyLog
 }
 
 // Access says what Open does when there is no state.
@@ -86,7 +87,7 @@ func Open(ctx context.Context, options Options, access Access) (*Controller, err
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
 	}
-	return &Controller{Options: options, store: s, vault: &vault{folder: options.Place.Folder}}, nil
+	return &Controller{Options: options, store: s, vault: &vault{folder: options.Place.Folder}, surveys: &surveyLog{zones: map[int64]lastSurvey{}}}, nil
 }
 
 // lostState refuses to start afresh beside the remains of a state, since new

@@ -23,7 +23,7 @@ func (z *zoneEdit) delegate() error {
 	if parent == nil {
 		return z.undelegate()
 	}
-	ready := len(z.Delegation.Names) > 0 || z.Confirmed > 0 && !(z.Delegation.Moving && z.Awaiting) ||
+	ready := len(z.Delegation.Names) > 0 || (z.Confirmed > 0 || z.Version == 0 && z.Hosting.Listed) && !(z.Delegation.Moving && z.Awaiting) ||
 		z.Config.Served() && parent.Config.Served() && len(z.Config.Confirm)+len(z.Config.Transfer.Notify) == 0
 	if z.Delegation.Waiting = !ready; !ready {
 		return nil
@@ -89,7 +89,9 @@ func (z *zoneEdit) delegationSets() (map[zone.Name][]zone.RRset, error) {
 // cutSets gives the zone's NS set, and the DS set that its parent should hold.
 func (z *zoneEdit) cutSets() (ns, ds zone.RRset, err error) {
 	if !z.Config.Served() {
-		return nsSet(z.Config), ds, nil
+		ds = zone.RRset{Name: z.Name(), Type: dns.TypeDS, TTL: nameserverTTL, Data: slices.Clone(z.Hosting.DS)}
+		ds.Sort()
+		return hostedNS(z.Zone), ds, nil
 	}
 	apex, err := z.edit().Node(z.Name())
 	if err != nil {

@@ -103,6 +103,9 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 			return nil, err
 		}
 	}
+	for name := range r.outbox.strangers {
+		notes[fmt.Sprintf("a record that keyzone did not publish stays at %s; to revoke it too: keyzone revoke --unmanaged %[1]s", name.Bare())] = true
+	}
 	result.Notes = append(result.Notes, slices.Sorted(maps.Keys(notes))...)
 	return deliveries, r.measureZones(ctx, open)
 }
@@ -128,6 +131,9 @@ func (r *revocation) measureZones(ctx context.Context, open map[int64]bool) erro
 		} else if r.result.Confirmed = false; len(confirmation.Lagging) == 0 {
 			confirmation.Lagging = z.Lagging
 		}
+		if confirmation.File = confirmedByFile(z.Config); confirmation.File != "" {
+			confirmation.Servers = 0
+		}
 		confirmation.Confirmed = !open[zoneID]
 		r.result.Zones = append(r.result.Zones, confirmation)
 	}
@@ -140,7 +146,11 @@ func (ch *change) noteLimits(id *tracked, result *Revocation, notes map[string]b
 	if err != nil || z == nil {
 		return err
 	}
-	result.Unsigned = result.Unsigned || z.Signing == nil && (z.Config.Served() || id.SignedUntil.IsZero())
+	if unread := !z.Config.Served() && id.SignedUntil.IsZero(); unread && z.Hosting.Signing != store.Unsigned {
+		notes[fmt.Sprintf("no signature of %s could be read, so the time for which an old answer can be replayed is not known", z.Name().Bare())] = true
+	} else {
+		result.Unsigned = result.Unsigned || unread || z.Signing == nil && z.Config.Served()
+	}
 	domain := id.Spec.Domain.Bare()
 	if id.Spec.Protocol == records.ProtocolSAIP && id.Spec.Name == "" {
 		notes[fmt.Sprintf("each agent has its own key, which still works; to revoke them too: keyzone revoke '*._saip.%s'", domain)] = true

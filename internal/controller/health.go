@@ -35,8 +35,10 @@ type ZoneStatus struct {
 	Lagging     []string `json:"lagging,omitempty"`
 	Failure     string   `json:"failure,omitempty"`
 
-	Signed bool          `json:"signed"`
-	DNSSEC *DNSSECStatus `json:"dnssec,omitempty"`
+	Signed bool `json:"signed"`
+	// SigningUnknown is true if it could not be learned whether the provider signs the zone.
+	SigningUnknown bool          `json:"signing_unknown,omitempty"`
+	DNSSEC         *DNSSECStatus `json:"dnssec,omitempty"`
 
 	// Problems fail `status --check`, and Notes do not.
 	Problems []string `json:"problems,omitempty"`
@@ -114,7 +116,7 @@ func (z *zoneEdit) status() (status ZoneStatus, err error) {
 	}
 	switch {
 	case !z.Config.Served():
-		status.Provider = z.Config.Provider.Type
+		z.hostedStatus(&status)
 	case z.Signing != nil:
 		status.Signed = true
 		err = z.signingStatus(&status)

@@ -23,6 +23,7 @@ type parentLook struct {
 	sets []zone.RRset
 	// configured is true if keyzone itself publishes the delegation.
 	configured bool
+	network    Network
 	err        error
 }
 
@@ -31,11 +32,11 @@ func (l *parentLook) hasDS() bool {
 }
 
 func (c *Controller) lookAtParent(ctx context.Context, child config.Zone, resolver string) *parentLook {
-	look := &parentLook{}
+	look := &parentLook{network: c.Network}
 	servers, err := c.parentServers(ctx, child, resolver, look)
 	for _, server := range servers {
 		for _, address := range server.Reachable() {
-			answer, askErr := c.Network.Ask(ctx, address, child.Name, dns.TypeDS)
+			answer, askErr := look.network.Ask(ctx, address, child.Name, dns.TypeDS)
 			if askErr != nil {
 				err = fmt.Errorf("asking %s for the DS: %w", server.Name, askErr)
 			}
@@ -68,6 +69,7 @@ func (c *Controller) parentServers(ctx context.Context, child config.Zone, resol
 		return nil, err
 	}
 	if look.configured = parent != nil; look.configured {
+		look.network = c.networkOf(parent)
 		servers, err := c.authorities(ctx, parent)
 		if len(servers) == 0 {
 			look.sets = []zone.RRset{stored}

@@ -41,6 +41,8 @@ type Plan struct {
 	Items    []Item         `json:"changes"`
 	Findings []lint.Finding `json:"findings"`
 	Warnings []string       `json:"warnings"`
+	// Unread says which providers' zones could not be read, so that their drift is not known.
+	Unread []error `json:"-"`
 
 	actions []func() error
 }
@@ -107,6 +109,9 @@ func (c *Controller) Plan(ctx context.Context, declaration *Declaration, options
 		plan = p.Plan
 		return nil
 	})
+	if err == nil {
+		err = c.planDrift(ctx, declaration, &plan)
+	}
 	plan.Findings = findings
 	return &plan, err
 }

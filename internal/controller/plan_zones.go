@@ -80,7 +80,7 @@ func describeZone(z config.Zone) string {
 }
 
 func (p *planner) declareZone(z *zoneEdit, declared config.Zone, fresh bool, imported []dnssec.BINDKey) error {
-	action, moved := "changed zone", z.ID != 0 && z.Config.Served() != declared.Served()
+	action, moved := "changed zone", z.ID != 0 && !z.Config.Provider.SamePlace(declared.Provider)
 	if z.ID == 0 {
 		action = "added zone"
 	}
@@ -120,9 +120,9 @@ func (p *planner) declareZone(z *zoneEdit, declared config.Zone, fresh bool, imp
 	return z.Keyring.Start(z.Signing.Settings, keys, z.makeKey, p.now)
 }
 
-// changeHost starts a zone's publication afresh, when it moves between keyzone's server and a provider.
+// changeHost starts a zone's publication afresh, when it moves to or from a provider.
 func (z *zoneEdit) changeHost() error {
-	z.Lagging = nil
+	z.Lagging, z.Hosting, z.arriving = nil, store.Hosting{}, true
 	if err := z.ch.tx.ClearJournal(z.Zone); err != nil {
 		return err
 	}

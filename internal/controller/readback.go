@@ -13,6 +13,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/confirm"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -27,6 +28,8 @@ type expectation struct {
 	shown       bool
 	ttl         uint32
 	signedUntil time.Time
+	// staleUntil is when the signature expires that a server showed on a withdrawn record.
+	staleUntil time.Time
 	// strangers holds, by server, the keys in values that keyzone did not publish.
 	strangers map[string][]store.Fingerprint
 }
@@ -36,6 +39,9 @@ type readback struct {
 	*Controller
 	zone    *store.Zone
 	servers []confirm.Server
+	network Network
+	// refused is true if the provider has not taken all that is pending.
+	refused bool
 
 	mu sync.Mutex
 	// lagging holds, by server, why it does not show the zone as it should.
@@ -68,7 +74,7 @@ func (r *readback) eachServer(look func(server, address string)) {
 // readSOA learns each server's serial. One that fails on any address gets none.
 func (r *readback) readSOA(ctx context.Context) {
 	r.eachServer(func(server, address string) {
-		answer, err := r.Network.Ask(ctx, address, r.zone.Name(), dns.TypeSOA)
+		answer, err := r.network.Ask(ctx, address, r.zone.Name(), dns.TypeSOA)
 		if err == nil && len(answer.Set.Data) == 0 {
 			err = errors.New("it does not serve the zone")
 		}
@@ -109,7 +115,7 @@ func (r *readback) readRecords(ctx context.Context, batch []*expectation) {
 				continue
 			}
 			group.Go(func() error {
-				answer, err := r.Network.Ask(ctx, address, e.Name, e.Type)
+				answer, err := r.network.Ask(ctx, address, e.Name, e.Type)
 				r.mu.Lock()
 				reason := e.judge(server, answer, err)
 				if reason != "" {
@@ -138,16 +144,19 @@ func (e *expectation) judge(server string, answer confirm.Answer, err error) (re
 	}
 	served := answer.Set
 	switch {
-	case slices.ContainsFunc(e.Withdrawn, func(rdata []byte) bool { return holds(served.Data, rdata) }):
+	case answer.Apex && !e.Sent.IsZero():
+		return "" // a server that also holds the child never shows the delegation, so the provider's word must do
+	case slices.ContainsFunc(e.Withdrawn, func(rdata []byte) bool { return providers.Holds(e.Type, served.Data, rdata) }):
+		e.staleUntil = later(e.staleUntil, answer.SignedUntil)
 		return "it still serves the old record at " + e.Name.Bare()
-	case slices.ContainsFunc(e.want.Data, func(rdata []byte) bool { return !holds(served.Data, rdata) }):
+	case slices.ContainsFunc(e.want.Data, func(rdata []byte) bool { return !providers.Holds(e.Type, served.Data, rdata) }):
 		return "it does not yet serve the record at " + e.Name.Bare()
 	case len(e.want.Data) > 0 && served.TTL > e.TTL && e.Type != dns.TypeNS:
 		return fmt.Sprintf("it still serves %s with a TTL of %d", e.Name.Bare(), served.TTL)
 	}
 	e.ttl, e.signedUntil = max(e.ttl, served.TTL), later(e.signedUntil, answer.SignedUntil)
 	for _, rdata := range served.Data {
-		if e.Type == dns.TypeTXT && !holds(e.want.Data, rdata) {
+		if e.Type == dns.TypeTXT && !providers.Holds(e.Type, e.want.Data, rdata) {
 			if e.strangers == nil {
 				e.strangers = map[string][]store.Fingerprint{}
 			}

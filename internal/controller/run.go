@@ -25,6 +25,8 @@ type RunOptions struct {
 	Linger bool
 	// Quick does only what needs no other server, and leaves long work for later.
 	Quick bool
+	// SurveyEvery is how often a scheduler lists each provider's zone for drift. With zero, every run does.
+	SurveyEvery time.Duration
 }
 
 // Report is what a run left undone.
@@ -40,6 +42,8 @@ type run struct {
 	// horizon is when the run began. What comes due after it is the next run's, so every run ends.
 	horizon  time.Time
 	priority store.Priority
+	outbox   *outbox
+	surveyed bool
 
 	mu          sync.Mutex
 	failures    []error
@@ -50,7 +54,7 @@ type run struct {
 
 func (c *Controller) newRun(options RunOptions) *run {
 	return &run{
-		Controller: c, RunOptions: options, horizon: c.Now(),
+		Controller: c, RunOptions: options, horizon: c.Now(), outbox: newOutbox(),
 		failedZones: map[int64]bool{}, failedIDs: map[zone.Name]bool{}, zones: map[int64]Confirmation{},
 	}
 }
@@ -60,7 +64,7 @@ func (c *Controller) newRun(options RunOptions) *run {
 // in the report and stops no other; the error is for trouble with the state.
 func (c *Controller) Run(ctx context.Context, options RunOptions) (Report, error) {
 	r := c.newRun(options)
-	if err := r.repeat(ctx, r.revocations, r.noticeClock, r.takeSteps, r.tendZones, r.confirmZones, r.deliverKeys); err != nil {
+	if err := r.repeat(ctx, r.revocations, r.noticeClock, r.repairDrift, r.takeSteps, r.tendZones, r.confirmZones, r.deliverKeys); err != nil {
 		return Report{}, err
 	}
 	if options.Linger {

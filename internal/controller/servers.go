@@ -42,7 +42,7 @@ func (c *Controller) authorities(ctx context.Context, z *store.Zone) ([]confirm.
 	case !z.Config.Served() && len(z.Config.Confirm) > 0:
 		return serversAt(z.Config.Confirm), nil
 	case !z.Config.Served():
-		return c.Network.Nameservers(ctx, settings.Resolver, z.Name())
+		return c.hostedAuthorities(ctx, z, settings.Resolver)
 	}
 	addresses, err := c.wakeServers(ctx, registered, z.Name())
 	for _, secondary := range z.Config.Transfer.Notify {

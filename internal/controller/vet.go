@@ -95,6 +95,11 @@ func CheckSecrets(cfg *config.Config) error {
 	}
 	var err error
 	for _, z := range cfg.Zones {
+		if !z.Served() {
+			if _, err := z.Provider.Expand(); err != nil {
+				return z.At.Blame(err, fault.Hint(err))
+			}
+		}
 		if z.DNSSEC != nil {
 			err = errors.Join(err, checkToken(z.DNSSEC.Token, z.At))
 		}

@@ -28,8 +28,10 @@ type zoneEdit struct {
 	privateKeys []string
 	// signWhole has the zone signed in one transaction, since its keys are published at once.
 	signWhole bool
-	dirty     bool
-	deleted   bool
+	// arriving is true if the zone has just moved. What it drops now was never keyzone's to remove from the new provider.
+	arriving bool
+	dirty    bool
+	deleted  bool
 }
 
 type rrsetID struct {
@@ -72,7 +74,7 @@ func (z *zoneEdit) put(source store.Source, name zone.Name, sets []zone.RRset) (
 		return nil, fault.Input(err, "remove one of them")
 	}
 	z.dirty = true
-	if !z.Config.Served() {
+	if !z.Config.Served() && !z.arriving {
 		return old, z.await(name, old, "")
 	}
 	return old, nil

@@ -11,6 +11,8 @@ import (
 )
 
 const (
+	// surveyEvery is how often each provider's zone is listed for drift.
+	surveyEvery = 3 * time.Minute
 	// idleLimit bounds a sleep, in case the clock is stepped during it.
 	idleLimit = 30 * time.Second
 	// Work that is unconfirmed or has failed is tried again after a pause that doubles between these.
@@ -41,7 +43,7 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 	hooks.Go(func() { d.tellHook(ctx, ran) })
 	retry, lastTrouble := firstRetry, ""
 	for lock.Check(ctx) == nil && ctx.Err() == nil {
-		report, err := d.Run(ctx, controller.RunOptions{})
+		report, err := d.Run(ctx, controller.RunOptions{SurveyEvery: surveyEvery})
 		signal(ran)
 		pause, failure := idleLimit, errors.Join(append(report.Failures, err)...)
 		if failure != nil && failure.Error() != lastTrouble && ctx.Err() == nil {

@@ -25,8 +25,9 @@ type Pending struct {
 	Withdrawn [][]byte `json:"withdrawn,omitempty"`
 	// TTL is the TTL that servers should give it.
 	TTL uint32 `json:"ttl,omitempty"`
-	// Sent is true once a provider has taken the change.
-	Sent bool `json:"sent,omitempty"`
+	// Sent is when a provider was last found to hold the change. Receipt is the provider's for a write that takes time to spread.
+	Sent    time.Time `json:"sent,omitzero"`
+	Receipt string    `json:"receipt,omitempty"`
 }
 
 const selectPending = "SELECT zone, name, type, identity, urgent, data FROM pending "

@@ -18,10 +18,11 @@ var schema = []string{
 	`CREATE TABLE meta (name TEXT PRIMARY KEY, data BLOB NOT NULL)`,
 
 	`CREATE TABLE zones (id BIGINT PRIMARY KEY, name TEXT NOT NULL UNIQUE, changed BIGINT NOT NULL,
-		due BIGINT, unconfirmed BIGINT NOT NULL, data BLOB NOT NULL)`,
+		due BIGINT, unconfirmed BIGINT NOT NULL, hosted BIGINT NOT NULL, data BLOB NOT NULL)`,
 	`CREATE INDEX zones_changed ON zones (changed)`,
 	`CREATE INDEX zones_due ON zones (due) WHERE due IS NOT NULL`,
 	`CREATE INDEX zones_unconfirmed ON zones (id) WHERE unconfirmed = 1`,
+	`CREATE INDEX zones_hosted ON zones (name) WHERE hosted = 1`,
 
 	// One row for each name, with its RRsets, signatures and denial records.
 	`CREATE TABLE nodes (zone BIGINT NOT NULL, hash BLOB NOT NULL, nsec BLOB, nsec3 BIGINT NOT NULL,

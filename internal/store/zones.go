@@ -32,7 +32,8 @@ type Zone struct {
 	// Lagging names the servers that were behind at the last look, each with the reason.
 	Lagging []string `json:"lagging,omitempty"`
 	// Failure is why work on the zone last failed.
-	Failure string `json:"failure,omitempty"`
+	Failure string  `json:"failure,omitempty"`
+	Hosting Hosting `json:"hosting,omitzero"`
 
 	// Signing is the DNSSEC settings in force. They outlast the declaration until it is safe to stop signing.
 	Signing *config.DNSSEC `json:"signing,omitempty"`
@@ -194,9 +195,9 @@ func (tx *Tx) PutZone(z *Zone) error {
 	if err != nil {
 		return err
 	}
-	return tx.exec(`INSERT INTO zones (id, name, changed, due, unconfirmed, data) VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (id)
-		DO UPDATE SET changed = excluded.changed, due = excluded.due, unconfirmed = excluded.unconfirmed, data = excluded.data`,
-		z.ID, z.Name().Bare(), stamp, z.Due, bit(z.Unconfirmed()), data)
+	return tx.exec(`INSERT INTO zones (id, name, changed, due, unconfirmed, hosted, data) VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id)
+		DO UPDATE SET changed = excluded.changed, due = excluded.due, unconfirmed = excluded.unconfirmed, hosted = excluded.hosted, data = excluded.data`,
+		z.ID, z.Name().Bare(), stamp, z.Due, bit(z.Unconfirmed()), bit(!z.Config.Served()), data)
 }
 
 // DeleteZone removes a zone and all its records.

@@ -134,6 +134,8 @@ func (p *Provider) explain(err error, action string, secrets ...string) error {
 		return fmt.Errorf("%w: %s: the zone's record quota is used up; move the identities to a child zone", providers.ErrRejected, text)
 	case code == "InvalidChangeBatch" && says("already exists", "not found", "do not match", "does not match"):
 		return fmt.Errorf("%w: %s", providers.ErrConflict, text)
+	case code == "NoSuchChange":
+		return refusal
 	case code == "InvalidChangeBatch":
 		return fmt.Errorf("%w: %s", providers.ErrRejected, text)
 	}
@@ -143,5 +145,8 @@ func (p *Provider) explain(err error, action string, secrets ...string) error {
 // Settled implements providers.Settler: it reports whether a change is INSYNC.
 func (p *Provider) Settled(ctx context.Context, receipt string) (bool, error) {
 	out, err := read(ctx, p, "GetChange", p.client.GetChange, &sdk.GetChangeInput{Id: &receipt})
+	if _, forgotten := errors.AsType[*types.NoSuchChange](err); forgotten {
+		return true, nil // Route 53 forgets a change only months after it is done
+	}
 	return err == nil && out.ChangeInfo != nil && out.ChangeInfo.Status == types.ChangeStatusInsync, err
 }

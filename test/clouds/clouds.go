@@ -136,6 +136,10 @@ func (c *Cloud) answer(w dns.ResponseWriter, query *dns.Msg) {
 			continue
 		}
 		soa, _ := dns.NewRR(origin + " 1 SOA ns.cloud.example. admin.cloud.example. 1 7200 900 1209600 1")
+		ns, _ := dns.NewRR(origin + " 3600 NS ns.cloud.example.")
+		if !slices.ContainsFunc(records, func(rr dns.RR) bool { return dns.IsDuplicate(rr, ns) }) {
+			records = append(records, ns)
+		}
 		reply.Rcode = dns.RcodeSuccess
 		for _, rr := range append(records, soa) {
 			switch h := rr.Header(); {

@@ -17,7 +17,7 @@ import (
 )
 
 // Timeout bounds one call.
-const Timeout = 30 * time.Second
+const Timeout = 15 * time.Second
 
 // longestHold is the longest Retry-After that is waited out. A longer one is left to the next run.
 const longestHold = 30 * time.Second
@@ -74,7 +74,10 @@ func (g *Gate) Heed(header http.Header) {
 }
 
 // Backoff counts the attempts at one piece of work.
-type Backoff struct{ failures, conflicts int }
+type Backoff struct {
+	failures, conflicts int
+	first               time.Time
+}
 
 // Wait pauses before the next attempt, or gives up with cause. A conflict shows
 // that the provider is up, so it earns more and quicker attempts.
@@ -83,8 +86,11 @@ func (b *Backoff) Wait(ctx context.Context, cause error, conflict bool) error {
 	if conflict {
 		count, limit, pause = &b.conflicts, 12, 5*time.Millisecond<<min(b.conflicts, 6)
 	}
-	if *count++; *count >= limit {
-		return fmt.Errorf("gave up after %d attempts: %w", limit, cause)
+	if b.first.IsZero() {
+		b.first = time.Now()
+	}
+	if *count++; *count >= limit || time.Since(b.first) > longestHold {
+		return fmt.Errorf("gave up after %d attempts: %w", *count, cause)
 	}
 	return Sleep(ctx, pause/2+rand.N(pause/2))
 }
