@@ -154,7 +154,7 @@ func (a *app) readRequest() (*http.Request, error) {
 	input := bufio.NewReader(bytes.NewReader(raw))
 	request, err := http.ReadRequest(input)
 	if err != nil {
-		return nil, fmt.Errorf("standard input is not an HTTP/1 request: %.200s", err)
+		return nil, fmt.Errorf("standard input is not an HTTP/1 request: %.200s", err.Error())
 	}
 	body, err := io.ReadAll(request.Body)
 	if err != nil {

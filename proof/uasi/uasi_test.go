@@ -12,6 +12,7 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"os/exec"
 	"slices"
@@ -51,7 +52,7 @@ func with(m Message, name, value string) Message {
 
 func signed(w *World, s Signer, m Message) Message { return with(m, Header, Must(s.Sign(m, w.Time))) }
 
-func post() Message { return HTTP(httptest.NewRequest("POST", "/a?b=c", nil), []byte("body")) }
+func post() Message { return HTTP(httptest.NewRequest(http.MethodPost, "/a?b=c", nil), []byte("body")) }
 
 func TestEveryBindingAlgorithmAndCanonicalization(t *testing.T) {
 	messages := map[string]Message{
