@@ -167,7 +167,7 @@ func TestZoneFileKeepsLinesAndRetriesItsReload(t *testing.T) {
 	h := &host{t: t, origin: must(zone.ParseName("example.com")), path: filepath.Join(t.TempDir(), "keys.zone")}
 	h.under = h.origin
 	const theirs = "; by hand\r\nwww  600  A  192.0.2.1 ; the web server\r\n"
-	h.check(os.WriteFile(h.path, []byte(theirs+"key 300 TXT old"), 0o644))
+	h.check(os.WriteFile(h.path, []byte(theirs+"key 300 TXT old"), 0o640))
 	reloads, failure := 0, errors.New("no such server")
 	p := zonefile.New(zonefile.Options{Path: h.path, Reload: func(context.Context) error { reloads++; return failure }})
 	says(t, h.try(p, h.want("key", "new", "old")), "reload failed")
@@ -179,6 +179,9 @@ func TestZoneFileKeepsLinesAndRetriesItsReload(t *testing.T) {
 		t.Errorf("%d reloads, and the file is %q", reloads, text)
 	}
 	h.serves("key", "new")
+	if mode := must(os.Stat(h.path)).Mode(); mode != 0o640 {
+		t.Errorf("the file's mode became %v", mode)
+	}
 
 	h.check(os.WriteFile(h.path, []byte("first 300 TXT a\nkey 300 TXT ( \"o\"\n \"ld\" ) ; note\n  TXT theirs\n"), 0o644))
 	h.check(h.try(p, h.want("key", "", "old")))

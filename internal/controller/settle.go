@@ -10,6 +10,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/zone"
@@ -18,6 +19,16 @@ import (
 func sendLock(zoneID int64) string { return fmt.Sprint("send-", zoneID) }
 
 func isCut(rrtype uint16) bool { return rrtype == dns.TypeNS || rrtype == dns.TypeDS }
+
+// limit keeps a provider that does not answer from holding the kill switch past its wait. A reload has its own limit.
+func (r *run) limit(ctx context.Context, z *store.Zone) (context.Context, context.CancelFunc) {
+	const least = 5 * time.Second
+	if r.priority != store.Urgent || z.Config.Provider.Type == config.ZoneFile {
+		return ctx, func() {}
+	}
+	wait := max(r.Wait, least)
+	return context.WithTimeoutCause(ctx, wait, fmt.Errorf("%s did not take the change within %v", z.Config.Provider.Type, wait))
+}
 
 // poll follows one write until the provider says that it has settled.
 type poll struct {
@@ -44,7 +55,9 @@ func (r *run) awaitSettling(ctx context.Context, look *readback, batch []*expect
 			if err != nil {
 				return err
 			}
-			if p.settled, err = h.Settled(ctx, e.Receipt); err != nil {
+			limited, cancel := r.limit(ctx, look.zone)
+			p.settled, err = h.Settled(limited, e.Receipt)
+			if cancel(); err != nil {
 				return err
 			}
 			p.next, p.pause = r.Clock.Read().Uptime+p.pause, min(2*p.pause, 8*time.Second)

@@ -28,6 +28,9 @@ import (
 	"github.com/keyzone/keyzone/zone"
 )
 
+// globalRegion serves where none is configured, since Route 53 has no regions.
+const globalRegion = "us-east-1"
+
 // Options says how to reach Route 53. The zero value is ready to use.
 type Options struct {
 	Endpoint string
@@ -50,7 +53,7 @@ type Provider struct {
 // New reads the AWS configuration. Credentials are fetched at the first call.
 func New(ctx context.Context, options Options) (*Provider, error) {
 	if options.Config == nil {
-		loaded, err := config.LoadDefaultConfig(ctx)
+		loaded, err := config.LoadDefaultConfig(ctx, config.WithDefaultRegion(globalRegion))
 		if err != nil {
 			return nil, fmt.Errorf("reading the AWS configuration: %w", err)
 		}
@@ -61,7 +64,7 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	}
 	client := sdk.NewFromConfig(*options.Config, func(o *sdk.Options) {
 		// The SDK would repeat a write whose reply was lost.
-		o.Region, o.Retryer, o.RetryMaxAttempts, o.Logger = cmp.Or(o.Region, "us-east-1"), aws.NopRetryer{}, 0, logging.Nop{}
+		o.Region, o.Retryer, o.RetryMaxAttempts, o.Logger = cmp.Or(o.Region, globalRegion), aws.NopRetryer{}, 0, logging.Nop{}
 		if options.Endpoint != "" {
 			o.BaseEndpoint = &options.Endpoint
 		}

@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -103,18 +104,35 @@ func (p *Provider) Write(ctx context.Context, origin zone.Name, changes []provid
 			return "", err
 		}
 	}
-	path, mode := p.options.Path, fs.FileMode(0o644)
+	path := p.options.Path
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
-	}
-	if info, err := os.Stat(path); err == nil {
-		mode = info.Mode().Perm() | 0o044 // the new file has another owner, and the nameserver must still read it
 	}
 	// An editor takes no lock, so look once more.
 	if now, _ := os.ReadFile(path); !slices.Equal(now, f.text) {
 		return "", providers.ErrConflict
 	}
-	return "", atomicfile.Write(path, mode, text)
+	return "", replace(path, text)
+}
+
+// replace keeps the file's owner and mode. If it cannot keep the owner, it lets all read, since the nameserver must.
+func replace(path string, text []byte) error {
+	old, err := os.Stat(path)
+	if err != nil {
+		return atomicfile.Write(path, 0o644, text)
+	}
+	errOwner := errors.New("the owner changes")
+	err = atomicfile.Replace(path, old.Mode().Perm(), func(w io.Writer) error {
+		if file, ok := w.(*os.File); !ok || !keepOwner(file, old) {
+			return errOwner
+		}
+		_, err := w.Write(text)
+		return err
+	})
+	if errors.Is(err, errOwner) {
+		return atomicfile.Write(path, old.Mode().Perm()|0o044, text)
+	}
+	return err
 }
 
 func (p *Provider) marker() string { return p.options.Path + ".unloaded" }

@@ -56,7 +56,7 @@ func (g *Gate) Pass(ctx context.Context) error {
 	if err := Sleep(ctx, time.Until(until)); err != nil {
 		return err
 	}
-	return g.limiter.Wait(ctx)
+	return Sleep(ctx, g.limiter.Reserve().Delay())
 }
 
 // Heed closes the gate for as long as a reply's Retry-After asks.
