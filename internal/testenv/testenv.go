@@ -5,10 +5,12 @@ package testenv
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -44,15 +46,25 @@ func Data(t testing.TB, name string) string {
 	return filepath.Join(dir, name)
 }
 
-// FreeAddr gives a loopback address whose port is free for both UDP and TCP.
+const firstPort, portCount = 10_000, 22_000
+
+// nextPort starts at random, which keeps test processes apart.
+var nextPort = func() *atomic.Uint32 {
+	var next atomic.Uint32
+	next.Store(rand.Uint32N(portCount))
+	return &next
+}()
+
+// FreeAddr gives a loopback address whose port is free for both UDP and TCP. The port lies
+// below those that the system hands out, so no client socket takes it before the server does.
 func FreeAddr(t testing.TB) string {
 	t.Helper()
 	for range 100 {
-		tcp, err := net.Listen("tcp", "127.0.0.1:0")
+		addr := fmt.Sprint("127.0.0.1:", firstPort+nextPort.Add(1)%portCount)
+		tcp, err := net.Listen("tcp", addr)
 		if err != nil {
-			t.Fatal(err)
+			continue
 		}
-		addr := tcp.Addr().String()
 		udp, err := net.ListenPacket("udp", addr)
 		_ = tcp.Close()
 		if err == nil {
