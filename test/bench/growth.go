@@ -1,0 +1,103 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+// watch runs a command to its end, and gives its wall time and its peak memory.
+// It calls meanwhile again and again for as long as the command runs.
+func (b *bench) watch(meanwhile func(), args ...string) (seconds, megabytes float64) {
+	start := time.Now()
+	d := b.start("", args...)
+	for d.running() {
+		megabytes = max(megabytes, d.megabytes("VmHWM"))
+		meanwhile()
+	}
+	if b.err == nil && !d.ProcessState.Success() {
+		b.check(fmt.Errorf("%s: %s\n%s", strings.Join(args, " "), d.ProcessState, &d.log))
+	}
+	return time.Since(start).Seconds(), megabytes
+}
+
+func pause() { time.Sleep(10 * time.Millisecond) }
+
+// growth compares the large zone with the ordinary one.
+func (b *bench) growth() {
+	b.makeFleet("large", b.large)
+	type figures struct{ enroll, enrollMemory, sign, signMemory, restart float64 }
+	var small, large figures
+	servers := map[string]*daemon{}
+	for fleet, f := range map[string]*figures{"fleet": &small, "large": &large} {
+		b.newState(fleet)
+		f.enroll, f.enrollMemory = b.watch(pause, keyzone(fleet, "enroll", origin, "--from", fleet+".csv")...)
+		f.sign, f.signMemory = b.watch(pause, "./keyzone", "zone", "sign", fleet+".zone", "--out", "out.signed", "--state", "offline")
+		f.restart = b.inTurn(b.runs, b.firstAnswer(func() *daemon { return b.startKeyzone(fleet) }))[0]
+	}
+	idle := b.inTurn(shortRuns*b.runs, b.timed(keyzone("fleet", "rotate")...), b.timed(keyzone("large", "rotate")...))
+	for _, fleet := range []string{"fleet", "large"} {
+		servers[fleet] = b.startKeyzone(fleet)
+		defer servers[fleet].stop()
+		b.queryCost(servers[fleet])(0)
+	}
+	revoke := b.inTurn(shortRuns*b.runs, b.revocation("fleet", servers["fleet"]), b.revocation("large", servers["large"]))
+	row := func(work, unit string, small, large, must, aim float64) {
+		b.report(fmt.Sprintf("%s, at %d agents", work, b.large), unit, large, must, aim, figure{fmt.Sprintf("at %d:", b.agents), small})
+	}
+	limit := 1.2 * float64(b.large) / float64(b.agents)
+	row("Revoke one agent", "ms", revoke[0], revoke[1], 1.5, 1.1)
+	row("Idle `rotate`", "ms", 1000*idle[0], 1000*idle[1], 0, 0)
+	row("Enrol, one run", "s", small.enroll, large.enroll, limit, 0)
+	row("Its peak memory", "MB", small.enrollMemory, large.enrollMemory, limit, 0)
+	row("Sign a master file, one run", "s", small.sign, large.sign, limit, 0)
+	row("Its peak memory", "MB", small.signMemory, large.signMemory, limit, 0)
+	row("Restart", "ms", small.restart, large.restart, limit, 0)
+	row("Memory after a load", "MB", servers["fleet"].megabytes("VmRSS"), servers["large"].megabytes("VmRSS"), limit, 0)
+}
+
+// busy revokes agents, and asks for another, while the large zone is enrolled and then signed anew.
+func (b *bench) busy() {
+	b.makeFleet("large", b.large)
+	b.newState("busy")
+	// Agents to revoke, under names and keys that the large roster does not have.
+	spare := "name,public_key\n"
+	for i := range spareAgents {
+		spare += fmt.Sprintf("agent-%07d,%s\n", b.large+i, keyOf(b.large+i))
+	}
+	b.write("spare.csv", spare)
+	b.exec("", keyzone("busy", "enroll", origin, "--from", "spare.csv")...)
+	server := b.startKeyzone("busy")
+	defer server.stop()
+	b.revoked = b.large
+	during := func(work string, args ...string) {
+		var times []float64
+		unanswered := 0
+		b.watch(func() {
+			if b.revoked+1 < b.large+spareAgents {
+				times = append(times, b.revocation("busy", server)(0))
+			}
+			for range 50 {
+				if reply := server.ask(time.Second, agent(b.large)); reply == nil || reply.Rcode != dns.RcodeSuccess {
+					unanswered++
+				}
+				pause()
+			}
+		}, args...)
+		if unanswered > 0 || len(times) == 0 {
+			b.check(fmt.Errorf("%d queries went unanswered, and %d revocations ran, during %s", unanswered, len(times), work))
+			return
+		}
+		b.report(fmt.Sprintf("Slowest of %d revocations during %s of %d agents", len(times), work, b.large), "ms", slices.Max(times), 1, 0, figure{"the limit", 2000})
+	}
+	during("the enrolment", keyzone("busy", "enroll", origin, "--from", "large.csv")...)
+	b.write("busy/keyzone.yaml", fmt.Sprintf("zones:\n  %s:\n    nameservers: [ns1.example.net, ns2.example.net]\n    dnssec: {signature_lifetime: 2d}\n", origin))
+	during("the re-signing", keyzone("busy", "apply", "--wait", "60s")...)
+}
+
+const spareAgents = 1000
