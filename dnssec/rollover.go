@@ -135,7 +135,8 @@ func (r *Keyring) stageOver(roll *Rollover, settings Settings, facts Facts) bool
 		return facts.Whole
 	}
 	ttl := map[gate]uint32{dnskeyCached: facts.DNSKEYTTL, dataCached: facts.MaxTTL, dsCached: roll.DSTTL}[awaited]
-	roll.Wait = max(roll.Wait, time.Duration(ttl)*time.Second+settings.PropagationDelay)
+	// A cache still answers in the second in which a TTL reaches 0.
+	roll.Wait = max(roll.Wait, time.Duration(ttl)*time.Second+max(settings.PropagationDelay, time.Second))
 	if roll.Version == 0 && (facts.Whole || awaited != dataCached) {
 		roll.Version = facts.Version
 	}

@@ -75,14 +75,14 @@ func Next(id *selectors.Identity, now time.Time) Step {
 // NextDelivery gives the identity's next step towards its signer. Delivering a
 // pending key is what makes it active.
 func NextDelivery(id *selectors.Identity) Step {
-	if key := id.Newest(selectors.Pending); key != nil && key.Custody.Delivered() {
-		if at, ok := usable(id, key); ok {
-			return afterFailure(id, Step{Deliver, key, at})
-		}
-	}
 	if key := id.Newest(selectors.Active); key != nil && key.Custody.Delivered() {
 		if want := id.Receipt(key); !want.SameKeyAndPlace(id.Delivered) || !want.Expires.Equal(id.Delivered.Expires) || want.Repeats != id.Delivered.Repeats {
 			return afterFailure(id, Step{Action: Deliver, Key: key})
+		}
+	}
+	if key := id.Newest(selectors.Pending); key != nil && key.Custody.Delivered() {
+		if at, ok := usable(id, key); ok {
+			return afterFailure(id, Step{Deliver, key, at})
 		}
 	}
 	for _, key := range id.Keys {

@@ -15,6 +15,8 @@ import (
 const (
 	day         = 24 * time.Hour
 	negativeTTL = 77
+	// A cache still answers in the second in which a TTL reaches 0.
+	lastSecond = time.Second
 )
 
 // life takes one identity's steps as they come due, with servers that show each change at once.
@@ -106,7 +108,7 @@ func TestDatedLabels(t *testing.T) {
 	l := newLife(t, records.ProtocolUASI, func(spec *selectors.Spec) { spec.Dated, spec.Rotate = true, "90d" })
 	l.shows("id-20270101", 3600, 1, "; x=")
 	l.expect(rotation.MakeKey, 90*day)
-	l.expect(rotation.Deliver, negativeTTL*time.Second)
+	l.expect(rotation.Deliver, negativeTTL*time.Second+lastSecond)
 	l.shows("id-20270101", 300, 1, "")
 	l.expect(rotation.Retire, 49*time.Hour)
 	l.shows("id-20270101", 0, 0, "")
@@ -123,7 +125,7 @@ func TestMissedRotationsCatchUpOnce(t *testing.T) {
 	l.now = l.now.Add(100 * day)
 	l.expect(rotation.MakeKey, 0)
 	l.shows("id", 300, 2, "")
-	l.expect(rotation.Deliver, 300*time.Second)
+	l.expect(rotation.Deliver, 300*time.Second+lastSecond)
 	l.shows("id", 300, 2, "; exp=")
 	l.expect(rotation.Retire, 65*time.Minute)
 	l.shows("id", 300, 1, "")
@@ -134,8 +136,8 @@ func TestAChangeInPlaceFirstLowersTheTTL(t *testing.T) {
 	l := newLife(t, records.ProtocolApertoID, func(spec *selectors.Spec) { spec.Rotate, spec.Tags.URL = "60d", "https://example.com/" })
 	l.expect(rotation.MakeKey, 60*day)
 	l.shows("id", 60, 1, "")
-	l.expect(rotation.Swap, time.Hour)
-	l.expect(rotation.Deliver, time.Minute)
+	l.expect(rotation.Swap, time.Hour+lastSecond)
+	l.expect(rotation.Deliver, time.Minute+lastSecond)
 	l.shows("id", 3600, 1, "")
 	if l.Keys[0].State != selectors.Retired {
 		t.Fatalf("the old key is %s", l.Keys[0].State)
@@ -154,7 +156,7 @@ func TestARingLabelCoolsOff(t *testing.T) {
 	l := newLife(t, records.ProtocolDKIM, func(spec *selectors.Spec) { spec.Ring = []string{"s1", "s2"} })
 	l.RotateNow = true
 	l.expect(rotation.MakeKey, 0)
-	l.expect(rotation.Deliver, negativeTTL*time.Second)
+	l.expect(rotation.Deliver, negativeTTL*time.Second+lastSecond)
 	l.RotateNow = true
 	l.expect(rotation.Retire, 7*day+time.Hour)
 	l.expect(rotation.MakeKey, 30*day)
@@ -195,5 +197,5 @@ func TestAWaitGoesByTheLongestTTLLatelyServed(t *testing.T) {
 	l.settle()
 	l.now, l.RotateNow = l.now.Add(time.Hour), true
 	l.expect(rotation.MakeKey, 0)
-	l.expect(rotation.Deliver, time.Hour)
+	l.expect(rotation.Deliver, time.Hour+lastSecond)
 }

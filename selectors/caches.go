@@ -31,9 +31,9 @@ type Record struct {
 
 func (r Record) settles() time.Time { return r.Seen.Add(r.Wait) }
 
-// heldFor is how long a cache can serve a record. Caches count whole seconds,
+// HeldFor is how long a cache can serve a record. Caches count whole seconds,
 // and Unbound still answers throughout the one in which the TTL reaches 0.
-func heldFor(ttl uint32) time.Duration {
+func HeldFor(ttl uint32) time.Duration {
 	if ttl == 0 {
 		return 0
 	}
@@ -103,7 +103,7 @@ func (id *Identity) Observe(label string, ttl, negativeTTL uint32, now time.Time
 	if record.WasAbsent {
 		hold = max(hold, negativeTTL)
 	}
-	if wait := heldFor(hold); record.settles().Before(now.Add(wait)) {
+	if wait := HeldFor(hold); record.settles().Before(now.Add(wait)) {
 		record.Seen, record.Wait = now, wait
 	}
 	record.Unseen, record.Hold, record.WasAbsent = false, 0, false
@@ -132,7 +132,7 @@ func (id *Identity) Unseen() bool {
 func (id *Identity) CachedUntil(now time.Time) time.Time {
 	until := now
 	for _, record := range id.Records {
-		for _, at := range []time.Time{record.settles(), now.Add(heldFor(record.Hold))} {
+		for _, at := range []time.Time{record.settles(), now.Add(HeldFor(record.Hold))} {
 			if at.After(until) {
 				until = at
 			}

@@ -109,10 +109,10 @@ func TestEachErrorNamesItsPlaceAndCause(t *testing.T) {
 		"":                        "1:1: the configuration has no zones",
 		"zones: [a]":              "1:8: expected a mapping",
 		"zones:\n\ta: {}":         "2:1:",
-		"a: 1\n---\nb: 2":         "3:2: a second YAML document",
+		"a: 1\n---\nb: 2":         "3:1: a second YAML document",
 		"zones: {}\nzones: {}":    `2:1: "zones" is written twice`,
 		"# caf\xe9\nzones:":       "1:1: this line is not UTF-8",
-		"zones: *x":               "1:8: no anchor &x",
+		"zones: *x":               "1:8: unknown anchor",
 		"zones:\n  a.example: {}": "2:3: the zone a.example has no nameservers",
 		zone("") + "  EXAMPLE.com.: {nameservers: [a]}":                           "5:3: the zone example.com is written twice",
 		zone("dnssec: {algorithm: rsasha1}"):                                      "4:25: unknown DNSSEC algorithm",
@@ -146,13 +146,23 @@ func TestEachErrorNamesItsPlaceAndCause(t *testing.T) {
 		head + "    uasi: {policy: {mode: enforced}}":                             `did you mean "enforce"?`,
 		"a: " + strings.Repeat("[", 100_000):                                      "nested more than 32 deep",
 		"a:\n" + strings.Repeat("- ", 100_000):                                    "nested more than 32 deep",
-		billionLaughs():                                                           "aliases stand for more than",
+		"a: [" + strings.Repeat("x,", 600_000) + "]":                              "more than 500000 lines and commas",
+		"a: &a [*a]":    "inside its own anchor",
+		billionLaughs(): "aliases stand for more than",
 	} {
 		_, err := load(t, t.TempDir(), text)
 		got := fmt.Sprint(err, "\n", fault.Hint(err))
 		if !fault.IsInput(err) || !strings.Contains(got, "keyzone.yaml:") || !strings.Contains(got, want) || strings.Contains(got, secret[40:80]) {
 			t.Errorf("%.200s\nwant %q, got: %s", text, want, got)
 		}
+	}
+}
+
+func TestAColonInsideBracesIsText(t *testing.T) {
+	config, err := load(t, t.TempDir(), `{zones: {a.example: {nameservers: [ns.example], confirm: [127.0.0.1:5301]}},
+domains: {a.example: {saip: {vendor: {ip: [2001:db8::/32], mac: 00:00:5e:00:53:01}}, uasi: {policy: {mode: none, rua: mailto:a@a.example}}}}}`)
+	if err != nil || config.Zones[0].Confirm[0] != "127.0.0.1:5301" || config.Identities[0].Spec.Tags.MAC != "00:00:5e:00:53:01" {
+		t.Fatalf("got %+v, %v", config, err)
 	}
 }
 

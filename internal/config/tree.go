@@ -4,20 +4,19 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
-	"github.com/goccy/go-yaml"
-	"github.com/goccy/go-yaml/ast"
-	"github.com/goccy/go-yaml/lexer"
-	"github.com/goccy/go-yaml/parser"
-	"github.com/goccy/go-yaml/token"
+	"go.yaml.in/yaml/v4"
 )
 
 // Limits that keep a hostile file from using up memory.
 const (
-	maxDepth   = 32
+	maxDepth = 32
+	// maxEntries counts lines and commas, one of which comes before every entry of a list or mapping.
+	maxEntries = 500_000
 	maxAliased = 2_000_000 // values that aliases may stand for, in all
 )
 
@@ -43,133 +42,113 @@ type node struct {
 
 type treeBuilder struct {
 	file    string
-	anchors map[string]*node
+	anchors map[*yaml.Node]*node
 	aliased int
 }
 
 func parseTree(file string, text []byte) (*node, error) {
-	b := &treeBuilder{file: file, anchors: map[string]*node{}}
+	b := &treeBuilder{file: file, anchors: map[*yaml.Node]*node{}}
 	text = bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	if err := b.checkText(text); err != nil {
 		return nil, err
 	}
-	tokens := lexer.Tokenize(string(text))
-	if err := b.checkDepth(tokens); err != nil {
+	// The library knows only the directive for 1.1. The versions differ in how scalars are typed, and here all stay text.
+	if rest, ok := bytes.CutPrefix(text, []byte("%YAML 1.2")); ok {
+		text = append([]byte("%YAML 1.1"), rest...)
+	}
+	loader, err := yaml.NewLoader(bytes.NewReader(text))
+	if err != nil {
 		return nil, err
 	}
-	parsed, err := parser.Parse(tokens, 0, parser.AllowDuplicateMapKey())
-	if syntax, ok := errors.AsType[yaml.Error](err); ok {
-		// The library's own text quotes the lines around the error, and one may hold a secret.
-		return nil, b.position(syntax.GetToken()).Blame(errors.New(syntax.GetMessage()),
-			"this is not valid YAML: indent with spaces, and quote values that hold `:`, `#`, `*` or `${`")
+	root := &node{at: Position{file, 1, 1}}
+	for {
+		var document yaml.Node
+		if err := loader.Load(&document); errors.Is(err, io.EOF) {
+			return root, nil
+		} else if err != nil {
+			return nil, b.syntaxError(err)
+		}
+		built, err := b.build(&document, 0)
+		switch {
+		case err != nil:
+			return nil, err
+		case built.kind != null && root.kind != null:
+			return nil, built.at.Blame(errors.New("a second YAML document starts here"), "remove the `---` line, and join the two")
+		case built.kind != null:
+			root = built
+		}
 	}
-	if err != nil {
-		return nil, Position{file, 1, 1}.Blame(err, "")
-	}
-	documents := slices.DeleteFunc(parsed.Docs, func(doc *ast.DocumentNode) bool {
-		return doc.Body == nil || doc.Body.Type() == ast.DirectiveType
-	})
-	switch len(documents) {
-	case 0:
-		return &node{at: Position{file, 1, 1}}, nil
-	case 1:
-		return b.build(documents[0].Body, 0)
-	}
-	return nil, b.position(documents[1].Body.GetToken()).Blame(errors.New("a second YAML document starts here"), "remove the `---` line, and join the two")
 }
 
 func (b *treeBuilder) checkText(text []byte) error {
-	number := 0
+	number, entries := 0, 0
 	for line := range bytes.Lines(text) {
-		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+		number, entries = number+1, entries+1+bytes.Count(line, []byte(","))
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
 			return Position{b.file, number, 1}.Blame(errors.New("this line is not UTF-8 text"), "save the file as UTF-8")
 		}
-	}
-	return nil
-}
-
-// checkDepth stops deep nesting before the library's parser recurses into it.
-func (b *treeBuilder) checkDepth(tokens token.Tokens) error {
-	const maxIndent = 8 * maxDepth
-	depth := 0
-	for _, t := range tokens {
-		switch t.Type {
-		case token.SequenceStartType, token.MappingStartType:
-			depth++
-		case token.SequenceEndType, token.MappingEndType:
-			depth--
-		}
-		if depth > maxDepth || (t.Type == token.SequenceEntryType || t.Type == token.MappingKeyType) && t.Position.Column > maxIndent {
-			return b.tooDeep(t)
+		if entries > maxEntries {
+			return Position{b.file, number, 1}.Blame(fmt.Errorf("the file has more than %d lines and commas", maxEntries), "enrol a large fleet with `keyzone enroll`")
 		}
 	}
 	return nil
 }
 
-func (b *treeBuilder) tooDeep(t *token.Token) error {
-	return b.position(t).Blame(fmt.Errorf("values are nested more than %d deep", maxDepth), "")
+func (b *treeBuilder) syntaxError(err error) error {
+	at, hint := Position{b.file, 1, 1}, "this is not valid YAML: indent with spaces, and quote a value that holds `: `, `#`, `${` or `[`, or starts with `*`"
+	if syntax, ok := errors.AsType[*yaml.LoadError](err); ok {
+		at, err = Position{b.file, max(syntax.Mark.Line, 1), max(syntax.Mark.Column, 1)}, errors.New(syntax.Message)
+		if syntax.ContextMsg != "" && syntax.ContextMark.Line != at.Line {
+			err = fmt.Errorf("%w, %s that starts on line %d", err, syntax.ContextMsg, syntax.ContextMark.Line)
+		}
+	}
+	if strings.Contains(err.Error(), "max depth") {
+		return tooDeep(at)
+	}
+	return at.Blame(err, hint)
 }
 
-func (b *treeBuilder) position(t *token.Token) Position {
-	if t == nil || t.Position == nil {
-		return Position{b.file, 1, 1}
-	}
-	return Position{b.file, t.Position.Line, t.Position.Column}
+func tooDeep(at Position) error {
+	return at.Blame(fmt.Errorf("values are nested more than %d deep", maxDepth), "")
 }
 
-func (b *treeBuilder) build(value ast.Node, depth int) (*node, error) {
-	if value == nil {
-		return &node{at: Position{b.file, 1, 1}}, nil
-	}
-	if depth > maxDepth {
-		return nil, b.tooDeep(value.GetToken())
-	}
-	n := &node{at: b.position(value.GetToken()), size: 1}
-	switch v := value.(type) {
-	case *ast.NullNode:
-		if v.GetToken().Type != token.ImplicitNullType {
-			n.text = v.GetToken().Value
-		}
-	case *ast.LiteralNode:
-		n.kind, n.text = scalar, v.Value.Value
-	case *ast.StringNode:
-		n.kind, n.text = scalar, v.Value
-	case *ast.TagNode:
-		if !strings.HasPrefix(v.Start.Value, "!!") {
-			return nil, n.at.Blame(fmt.Errorf("the YAML tag %q is not supported", v.Start.Value), "quote a value that starts with `!`")
-		}
-		return b.build(v.Value, depth+1)
-	case *ast.AnchorNode:
-		anchored, err := b.build(v.Value, depth+1)
-		b.anchors[v.Name.GetToken().Value] = anchored
-		return anchored, err
-	case *ast.AliasNode:
-		return b.alias(v.Value.GetToken().Value, n.at)
-	case *ast.SequenceNode:
+func (b *treeBuilder) build(value *yaml.Node, depth int) (n *node, err error) {
+	n = &node{at: Position{b.file, max(value.Line, 1), max(value.Column, 1)}, size: 1}
+	switch {
+	case depth > maxDepth:
+		return nil, tooDeep(n.at)
+	case value.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(value.Tag, "!!"):
+		return nil, n.at.Blame(errors.New("YAML tags are not supported"), "quote a value that starts with `!`")
+	case value.Kind == yaml.DocumentNode && len(value.Content) > 0:
+		return b.build(value.Content[0], depth)
+	case value.Kind == yaml.AliasNode:
+		return b.alias(value.Alias, n.at)
+	case value.Kind == yaml.MappingNode:
+		err = b.fill(n, value.Content, depth)
+	case value.Kind == yaml.SequenceNode:
 		n.kind = list
-		for _, item := range v.Values {
+		for _, item := range value.Content {
 			built, err := b.build(item, depth+1)
 			if err != nil {
 				return nil, err
 			}
 			n.values, n.size = append(n.values, built), n.size+built.size
 		}
-	case *ast.MappingNode:
-		return n, b.fill(n, v.Values, depth)
-	case *ast.MappingValueNode:
-		return n, b.fill(n, []*ast.MappingValueNode{v}, depth)
-	case *ast.MappingKeyNode:
-		return b.build(v.Value, depth+1)
-	default:
-		n.kind, n.text = scalar, value.GetToken().Value
+	case value.Kind == yaml.ScalarNode:
+		if n.text = value.Value; value.ShortTag() != "!!null" {
+			n.kind = scalar
+		}
 	}
-	return n, nil
+	if value.Anchor != "" {
+		b.anchors[value] = n
+	}
+	return n, err
 }
 
-func (b *treeBuilder) alias(name string, at Position) (*node, error) {
-	anchored := b.anchors[name]
+func (b *treeBuilder) alias(target *yaml.Node, at Position) (*node, error) {
+	anchored := b.anchors[target]
 	if anchored == nil {
-		return nil, at.Blame(fmt.Errorf("no anchor &%s stands before this alias", name), "quote a value that starts with `*`")
+		return nil, at.Blame(errors.New("this alias stands inside its own anchor"), "")
 	}
 	if b.aliased += anchored.size; b.aliased > maxAliased {
 		return nil, at.Blame(fmt.Errorf("aliases stand for more than %d values", maxAliased), "")
@@ -178,26 +157,26 @@ func (b *treeBuilder) alias(name string, at Position) (*node, error) {
 }
 
 // fill builds a mapping. Its own keys win over those merged in with `<<`.
-func (b *treeBuilder) fill(n *node, pairs []*ast.MappingValueNode, depth int) error {
+func (b *treeBuilder) fill(n *node, content []*yaml.Node, depth int) error {
 	n.kind = mapping
-	seen := make(map[string]*node, len(pairs))
+	seen := make(map[string]*node, len(content)/2)
 	add := func(key, value *node) {
 		seen[key.text] = key
 		n.keys, n.values, n.size = append(n.keys, key), append(n.values, value), n.size+value.size
 	}
 	var merged []*node
-	for _, pair := range pairs {
-		key, err := b.build(pair.Key, depth+1)
+	for pair := range slices.Chunk(content, 2) {
+		key, err := b.build(pair[0], depth+1)
 		if err != nil {
 			return err
 		}
-		value, err := b.build(pair.Value, depth+1)
+		value, err := b.build(pair[1], depth+1)
 		switch {
 		case err != nil:
 			return err
-		case pair.Key.IsMergeKey() && value.kind == list:
+		case key.text == "<<" && value.kind == list:
 			merged = append(merged, value.values...)
-		case pair.Key.IsMergeKey():
+		case key.text == "<<":
 			merged = append(merged, value)
 		case seen[key.text] != nil:
 			return key.at.Blame(fmt.Errorf("%q is written twice", key.text), fmt.Sprintf("the other is on line %d", seen[key.text].at.Line))

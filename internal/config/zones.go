@@ -41,6 +41,16 @@ type Zone struct {
 // Served reports whether keyzone's own server holds the zone.
 func (z Zone) Served() bool { return z.Provider == nil }
 
+// Witnesses gives the other servers that must show the changes of a zone that
+// keyzone serves. Secondaries answer no queries for a catalog; its members show that it arrived.
+func (z Zone) Witnesses() []string {
+	addresses := slices.Clone(z.Confirm)
+	for i := 0; !z.Catalog && i < len(z.Transfer.Notify); i++ {
+		addresses = append(addresses, z.Transfer.Notify[i].String())
+	}
+	return addresses
+}
+
 // DNSSEC is how a served zone is signed.
 type DNSSEC struct {
 	dnssec.Settings

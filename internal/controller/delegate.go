@@ -7,6 +7,7 @@ import (
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -24,7 +25,7 @@ func (z *zoneEdit) delegate() error {
 		return z.undelegate()
 	}
 	ready := len(z.Delegation.Names) > 0 || (z.Confirmed > 0 || z.Version == 0 && z.Hosting.Listed) && !(z.Delegation.Moving && z.Awaiting) ||
-		z.Config.Served() && parent.Config.Served() && len(z.Config.Confirm)+len(z.Config.Transfer.Notify) == 0
+		z.Config.Served() && parent.Config.Served() && len(z.Config.Witnesses()) == 0
 	if z.Delegation.Waiting = !ready; !ready {
 		return nil
 	}
@@ -208,7 +209,7 @@ func (z *zoneEdit) retire() error {
 		if left.EndSeen.IsZero() {
 			left.EndSeen = z.ch.now
 		}
-		if gone := left.EndSeen.Add(seconds(left.TTL)); gone.After(z.ch.now) {
+		if gone := left.EndSeen.Add(selectors.HeldFor(left.TTL)); gone.After(z.ch.now) {
 			z.Tend = z.Tend.Earlier(store.At(gone))
 			return nil
 		}

@@ -132,7 +132,7 @@ func (p *planner) planIdentity(identity config.Identity) {
 		changed = append(changed, "the delivered key is missing")
 	}
 	op, detail := Change, strings.Join(changed, ", ")
-	if active := id.Newest(selectors.Active); len(changed) > 0 && active != nil && !active.Fits(identity.Spec) {
+	if active := id.Newest(selectors.Active); len(changed) > 0 && active != nil && active.Fits(id.Spec) && !active.Fits(identity.Spec) {
 		detail += " (a rotation)"
 	}
 	if id.Removed {

@@ -272,7 +272,7 @@ func (r *run) confirmAll(ctx context.Context, onlyUrgent bool, wanted func(*stor
 		unconfirmed, err := tx.ZonesUnconfirmed()
 		for i := 0; err == nil && i < len(unconfirmed); i++ {
 			z, want := unconfirmed[i], false
-			remote := !z.Config.Served() || len(z.Config.Confirm)+len(z.Config.Transfer.Notify) > 0
+			remote := !z.Config.Served() || len(z.Config.Witnesses()) > 0
 			if want, err = wanted(tx, z); want && !r.failedZones[z.ID] && !(r.Quick && remote) {
 				zones = append(zones, z)
 			}

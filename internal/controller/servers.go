@@ -45,10 +45,7 @@ func (c *Controller) authorities(ctx context.Context, z *store.Zone) ([]confirm.
 		return c.hostedAuthorities(ctx, z, settings.Resolver)
 	}
 	addresses, err := c.wakeServers(ctx, registered, z.Name())
-	for _, secondary := range z.Config.Transfer.Notify {
-		addresses = append(addresses, secondary.String())
-	}
-	addresses = append(addresses, z.Config.Confirm...)
+	addresses = append(addresses, z.Config.Witnesses()...)
 	slices.Sort(addresses)
 	return serversAt(slices.Compact(addresses)), err
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -86,7 +87,7 @@ func (z *zoneEdit) nextTend(looked bool) (next store.Moment) {
 
 // unsignTime gives the time from which no cache holds the DS of a zone that is to be unsigned.
 func (z *zoneEdit) unsignTime() (time.Time, bool) {
-	return z.Parent.GoneSince.Add(seconds(z.Parent.DSTTL)), z.Signing != nil && z.Config.DNSSEC == nil && !z.Parent.GoneSince.IsZero()
+	return z.Parent.GoneSince.Add(selectors.HeldFor(z.Parent.DSTTL)), z.Signing != nil && z.Config.DNSSEC == nil && !z.Parent.GoneSince.IsZero()
 }
 
 func (z *zoneEdit) stopSigning() {

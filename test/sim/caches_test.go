@@ -71,6 +71,9 @@ type exposure struct {
 
 var never = start.AddDate(100, 0, 0)
 
+// cached goes by Unbound, which still answers in the second in which a TTL reaches 0.
+func cached(ttl uint32) time.Duration { return time.Duration(ttl+1) * time.Second }
+
 // exposures models every cache at once: one may have asked any secondary at any
 // moment, and keeps the answer, or the absence of one, for its whole TTL.
 func (h *history) exposures(id rrsetID) (all []exposure) {
@@ -86,7 +89,7 @@ func (h *history) exposures(id rrsetID) (all []exposure) {
 			}
 			e := exposure{f, times[f.version], never}
 			if end < len(times) && len(f.set.Data) > 0 {
-				e.until = times[end].Add(time.Duration(f.set.TTL) * time.Second)
+				e.until = times[end].Add(cached(f.set.TTL))
 			} else if end < len(times) {
 				e.until = h.absenceCachedUntil(times, f.version, end)
 			}
@@ -102,7 +105,7 @@ func (h *history) absenceCachedUntil(times []time.Time, first, end int) (until t
 		if times[version+1].Equal(times[version]) {
 			continue
 		}
-		if at := times[version+1].Add(time.Duration(h.formAt(soa, version).NegativeTTL()) * time.Second); at.After(until) {
+		if at := times[version+1].Add(cached(h.formAt(soa, version).NegativeTTL())); at.After(until) {
 			until = at
 		}
 	}

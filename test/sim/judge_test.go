@@ -92,7 +92,7 @@ func (d *decade) gap(s *signer, held *tenure) string {
 		case born < 0:
 			return "was never published"
 		case !e.overlaps(held.from, needed):
-		case !ok && e.version < born && held.first && e.until.Sub(held.from) <= 4*time.Hour:
+		case !ok && e.version < born && held.first && e.until.Sub(held.from) <= cached(14400):
 			// A first key is active once every server has it; only a TTL can still hide it.
 		case !ok && e.version < born:
 			return "was delivered while a cache could not find it"
@@ -126,7 +126,7 @@ func (d *decade) lagOfSwap(exposures []exposure, swap int) string {
 		}
 	}
 	for _, e := range exposures {
-		if e.version < swap && e.until.After(lastShown.Add(time.Minute)) {
+		if e.version < swap && e.until.After(lastShown.Add(cached(60))) {
 			return "was swapped in while caches could lag for over a minute"
 		}
 	}
