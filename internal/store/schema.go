@@ -58,6 +58,10 @@ var schema = []string{
 	`CREATE INDEX audit_subject ON audit (subject, id)`,
 	`CREATE TABLE events (id BIGINT PRIMARY KEY, data BLOB NOT NULL)`,
 	`CREATE TABLE servers (id TEXT PRIMARY KEY, data BLOB NOT NULL)`,
+	`CREATE TABLE tokens (name TEXT PRIMARY KEY, data BLOB NOT NULL)`,
+	// The signatures of dynamic updates, for as long as a copy of one would be accepted.
+	`CREATE TABLE updates (mac BLOB PRIMARY KEY, expires BIGINT NOT NULL, rcode BIGINT NOT NULL)`,
+	`CREATE INDEX updates_expires ON updates (expires)`,
 }
 
 func createSchema(tx *Tx) error {
