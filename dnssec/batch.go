@@ -80,7 +80,7 @@ func (b *signingBatch) wouldChange(open *entry) bool {
 	return node.servedChanged()
 }
 
-func (b *signingBatch) sign(ctx context.Context) error {
+func (b *signingBatch) sign(ctx context.Context, meanwhile func() error) error {
 	for _, job := range b.jobs {
 		if err := b.open(job.key); err != nil {
 			return job.key.failed(b.origin, err)
@@ -104,6 +104,9 @@ func (b *signingBatch) sign(ctx context.Context) error {
 			}
 			return nil
 		})
+	}
+	if meanwhile != nil {
+		group.Go(meanwhile)
 	}
 	return group.Wait()
 }

@@ -154,7 +154,10 @@ func (e *Editor) Hidden(name zone.Name) (bool, error) {
 
 // Commit links and signs what the edits touched. If anything that is served
 // changed, or policy.MinSerial is ahead, the serial rises.
-func (e *Editor) Commit(ctx context.Context, policy Policy) (Version, error) {
+//
+// meanwhile, unless nil, runs while the other cores sign. Commit has no more use
+// for the storage by then, so the caller can write to it.
+func (e *Editor) Commit(ctx context.Context, policy Policy, meanwhile func() error) (Version, error) {
 	if err := e.settleTree(); err != nil {
 		return Version{}, err
 	}
@@ -174,7 +177,7 @@ func (e *Editor) Commit(ctx context.Context, policy Policy) (Version, error) {
 		}
 	}
 	e.raiseSerial(apex, batch, policy.MinSerial)
-	if err := batch.sign(ctx); err != nil {
+	if err := batch.sign(ctx, meanwhile); err != nil {
 		return Version{}, err
 	}
 	return e.version(apex, batch), nil

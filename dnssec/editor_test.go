@@ -133,7 +133,7 @@ func (m *memory) commit(edit func(*dnssec.Editor)) zone.Changeset {
 	before, editor := m.packed(), dnssec.NewEditor(apex, m)
 	m.put(editor, apex, append(setsOf(m.t, apex, "SOA ns.example.net. h.example.net. 1 1 1 1 60", "NS ns.example.net."), m.ring.ApexSets(apex, m.settings)...))
 	edit(editor)
-	version, err := editor.Commit(m.t.Context(), m.policy())
+	version, err := editor.Commit(m.t.Context(), m.policy(), nil)
 	if err != nil {
 		m.t.Fatal(err)
 	}
@@ -277,7 +277,7 @@ func TestAKeyThatCannotSignStopsTheChange(t *testing.T) {
 	m.signers["1"], _ = dnssec.ECDSAP256SHA256.Generate()
 	editor := dnssec.NewEditor(apex, m)
 	m.put(editor, nameOf("a.example.com"), setsOf(t, nameOf("a.example.com"), "A 192.0.2.1"))
-	if _, err := editor.Commit(t.Context(), m.policy()); err == nil || !strings.Contains(err.Error(), "does not match the published key") {
+	if _, err := editor.Commit(t.Context(), m.policy(), nil); err == nil || !strings.Contains(err.Error(), "does not match the published key") {
 		t.Fatalf("got %v", err)
 	}
 	if flaws := dnssec.Verify(apex, m.sets(), m.now); len(flaws) > 0 {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -46,6 +47,7 @@ func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	tuneCollector(400)           // a short command has little to gain from collecting early
 	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
 	command, err := a.root().ExecuteContextC(ctx)
 	if status, ok := errors.AsType[exit](err); ok || err == nil {
@@ -133,5 +135,12 @@ func takes(least, most int) cobra.PositionalArgs {
 			return fmt.Errorf("an argument is missing; usage: %s", command.UseLine())
 		}
 		return nil
+	}
+}
+
+// tuneCollector sets how much the heap may grow between collections, unless the operator has.
+func tuneCollector(percent int) {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(percent)
 	}
 }

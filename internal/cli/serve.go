@@ -68,9 +68,7 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 	logger.Info("answering", "addresses", daemon.Addresses)
 	a.suggestQuery(ctx, daemon)
 	// The zones hold no pointers, so collecting often costs little and keeps the process small.
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(30)
-	}
+	tuneCollector(30)
 	debug.FreeOSMemory()
 	for {
 		select {

@@ -20,8 +20,12 @@ type change struct {
 	// urgent marks the RRsets that it alters as part of a revocation.
 	urgent bool
 
-	zones   map[int64]*zoneEdit
-	ids     map[zone.Name]*tracked
+	zones map[int64]*zoneEdit
+	ids   map[zone.Name]*tracked
+	// unwritten and newKeys hold the rows of staged identities.
+	unwritten []*store.Identity
+	newKeys   []store.KeyUse
+
 	entries []store.Entry
 	events  []store.Event
 	// afterCommit holds work outside the database, which a rollback could not undo.
@@ -75,13 +79,16 @@ func (c *Controller) write(ctx context.Context, priority store.Priority, fn func
 }
 
 func (ch *change) finish() error {
-	if err := ch.saveIdentities(); err != nil {
+	if err := ch.stageIdentities(); err != nil {
 		return err
 	}
 	for _, id := range slices.Sorted(maps.Keys(ch.zones)) {
 		if err := ch.zones[id].save(); err != nil {
 			return err
 		}
+	}
+	if err := ch.writeIdentities(); err != nil {
+		return err
 	}
 	for i := range ch.entries {
 		if ch.entries[i].ID == 0 {

@@ -86,14 +86,19 @@ func (c *Controller) Enroll(ctx context.Context, domain zone.Name, devices []ros
 	}
 	// In the order of the NSEC3 chain, a batch is one run of it, and disturbs few links that are signed already.
 	slices.SortFunc(todo, func(a, b applicant) int { return strings.Compare(a.hash, b.hash) })
-	for batch := range slices.Chunk(todo, e.batch) {
+	for rest, size := todo, newBatchSize(e.batch, len(todo)); len(rest) > 0; {
 		var done Enrolment
 		var head *store.Head
+		var batch []applicant
 		err := c.write(ctx, store.Ordinary, func(ch *change) (err error) {
+			batch, head = rest[:min(len(rest), size.next(batch != nil))], ch.head
+			if err := ch.tx.ExpectBulk(); err != nil {
+				return err
+			}
 			done, err = e.store(ch, batch)
-			head = ch.head
 			return err
 		})
+		rest = rest[len(batch):]
 		if err != nil {
 			return result, err
 		}

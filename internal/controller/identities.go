@@ -128,12 +128,18 @@ func (id *tracked) note(set zone.RRset) {
 
 // saveIdentities puts the altered identities' records in their zones, and stores the identities.
 func (ch *change) saveIdentities() error {
+	if err := ch.stageIdentities(); err != nil {
+		return err
+	}
+	return ch.writeIdentities()
+}
+
+// stageIdentities does all of saveIdentities but write the rows, which can be done while a zone is signed.
+func (ch *change) stageIdentities() error {
 	ids := slices.DeleteFunc(slices.Collect(maps.Values(ch.ids)), func(id *tracked) bool { return !id.dirty })
 	if err := ch.putRecords(ids); err != nil {
 		return err
 	}
-	var rows []*store.Identity
-	var newKeys []store.KeyUse
 	for _, id := range ids {
 		after := footprintOf(id.Identity)
 		if id.deleted {
@@ -146,16 +152,22 @@ func (ch *change) saveIdentities() error {
 			if id.deferred {
 				id.Due = store.At(time.Time{})
 			}
-			rows = append(rows, id.Identity)
+			ch.unwritten = append(ch.unwritten, id.Identity)
 		}
 		for _, key := range keysOnlyIn(after.live, id.stored.live) {
-			newKeys = append(newKeys, keyUse(id, key))
+			ch.newKeys = append(ch.newKeys, keyUse(id, key))
 		}
 		if err := ch.moveFootprint(id, after); err != nil {
 			return err
 		}
 		id.stored, id.dirty = after, false
 	}
+	return nil
+}
+
+func (ch *change) writeIdentities() error {
+	rows, newKeys := ch.unwritten, ch.newKeys
+	ch.unwritten, ch.newKeys = nil, nil
 	if err := ch.tx.AddLiveKeys(newKeys); err != nil {
 		return err
 	}

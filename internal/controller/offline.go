@@ -83,7 +83,7 @@ func (c *Controller) SignFile(ctx context.Context, unsigned *Unsigned, settings 
 			return nil, fault.Input(err, "")
 		}
 	}
-	version, err := editor.Commit(ctx, policy)
+	version, err := editor.Commit(ctx, policy, nil)
 	if err != nil {
 		return nil, err
 	}

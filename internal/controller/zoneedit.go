@@ -118,7 +118,7 @@ func (z *zoneEdit) commit() error {
 	if z.editor == nil || !z.dirty {
 		return nil
 	}
-	version, err := z.editor.Commit(z.ch.tx.Context(), z.policy())
+	version, err := z.editor.Commit(z.ch.tx.Context(), z.policy(), z.ch.writeIdentities)
 	if err != nil {
 		return err
 	}

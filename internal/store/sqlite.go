@@ -135,6 +135,15 @@ func (e *sqlite) beginWrite(ctx context.Context, conn *sql.Conn) (err error) {
 	return fmt.Errorf("another process has kept the state locked for %v", turnLimit)
 }
 
+func (*sqlite) sizeCache(conn *sql.Conn, large bool) error {
+	kilobytes := 2 << 10
+	if large {
+		kilobytes = 256 << 10
+	}
+	_, err := conn.ExecContext(context.Background(), fmt.Sprintf("PRAGMA cache_size=-%d", kilobytes))
+	return err
+}
+
 func (*sqlite) schemaVersion(tx *Tx) (int, error) {
 	return first(tx, "PRAGMA user_version", scanValue[int])
 }

@@ -18,12 +18,22 @@ type Tx struct {
 	statements        map[string]*sql.Stmt
 	head              *Head
 	wrote             bool
+	bulk              bool
 }
 
 // Context ends when the transaction is to stop. Long work inside it must watch this.
 func (tx *Tx) Context() context.Context { return tx.ctx }
 
+// ExpectBulk lets the transaction keep more of the database in memory.
+func (tx *Tx) ExpectBulk() error {
+	tx.bulk = true
+	return tx.engine.sizeCache(tx.conn, true)
+}
+
 func (tx *Tx) end(committed bool) {
+	if tx.bulk {
+		defer func() { _ = tx.engine.sizeCache(tx.conn, false) }() // it fails only on a connection that is thrown away
+	}
 	for _, statement := range tx.statements {
 		_ = statement.Close()
 	}
