@@ -108,7 +108,7 @@ func fromLibDNS(origin zone.Name, record libdns.Record) (Record, error) {
 func toLibDNS(origin zone.Name, record Record) libdns.Record {
 	rr := libdns.RR{Name: "@", TTL: time.Duration(record.TTL) * time.Second, Type: dns.Type(record.Type).String()}
 	if record.Name != origin {
-		rr.Name = zone.Name(record.Name[:len(record.Name)-len(origin)] + zone.Root).Bare()
+		rr.Name = (record.Name[:len(record.Name)-len(origin)] + zone.Root).Bare()
 	}
 	if rr.Data = zone.JoinTXT(record.Data); record.Type != dns.TypeTXT {
 		rr.Data = zone.DataText(record.Type, record.Data)

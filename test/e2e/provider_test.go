@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/base64"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -109,6 +110,24 @@ func TestProviderRevocationCost(t *testing.T) {
 		calls = h.cloud.Calls()
 		if t.Logf("1,001 revocations took %d calls", len(calls)); len(calls) > 25 || len(h.held()) != 1 {
 			t.Errorf("the fleet took %d calls, and left %d records", len(calls), len(h.held()))
+		}
+	})
+}
+
+func TestProviderRevocationOfManyLabelsIsAsCheap(t *testing.T) {
+	onHosts(t, cloudKinds, func(t *testing.T, h *hosted) {
+		for n := range 5 { // each key drains under a label of its own
+			h.declare(saipFleet(120) + fmt.Sprintf("    uasi: {keys: {hooks: {labels: dated, public_key: \"%x\"}}}\n", numberedKey(1000+n)))
+			h.must("apply")
+			h.awaitStates("hooks", "active", true)
+		}
+		if held := len(h.held()); held != 126 {
+			t.Fatalf("the zone holds %d records", held)
+		}
+		h.cloud.Calls()
+		h.must("revoke", "hooks")
+		if calls := h.cloud.Calls(); len(calls) > 4 || len(h.held()) != 121 {
+			t.Errorf("five labels took %v", calls)
 		}
 	})
 }
