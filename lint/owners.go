@@ -3,12 +3,12 @@ package lint
 import (
 	"cmp"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -116,8 +116,8 @@ func (c *identityChecker) checkInclude(start *reading) {
 
 var (
 	// anyTag follows bare text. After quotes, only a protocol's own tags are suspect.
-	anyTag = regexp.MustCompile(`^[A-Za-z][\w-]*=`)
-	ownTag = regexp.MustCompile(`^(?i:pk|p|k|url|include|exp|x|status|rua)=`)
+	anyTag = lazy.Regexp(`^[A-Za-z][\w-]*=`)
+	ownTag = lazy.Regexp(`^(?i:pk|p|k|url|include|exp|x|status|rua)=`)
 )
 
 // checkSemicolons finds the tags that a master file took for a comment.
@@ -128,7 +128,7 @@ func (r *report) checkSemicolons() {
 	}
 	suspects := map[place]bool{}
 	for _, comment := range r.tree.Comments {
-		if comment.AfterBareText && anyTag.MatchString(comment.Text) || ownTag.MatchString(comment.Text) {
+		if comment.AfterBareText && anyTag().MatchString(comment.Text) || ownTag().MatchString(comment.Text) {
 			suspects[place{comment.File, comment.Line}] = true
 		}
 	}

@@ -3,10 +3,10 @@ package records
 import (
 	"crypto/ed25519"
 	"encoding/base64"
-	"regexp"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -34,7 +34,7 @@ var (
 		protocol: ProtocolApertoID, version: "APERTOID1", versionFirst: true, foldNames: true,
 		known: []string{"v", "url", "include", "k", "pk", "exp", "type", "prev", "status"}, foreign: []string{"p", "rua"},
 	}
-	apertoidURL = regexp.MustCompile(`^https://[\w.~:/?#\[\]@!$&'()*+,=%-]+$`)
+	apertoidURL = lazy.Regexp(`^https://[\w.~:/?#\[\]@!$&'()*+,=%-]+$`)
 	apertoidKey = keyEncoding{base64: base64.RawStdEncoding, description: "43 characters of standard base64 (+ and /), with no padding"}
 )
 
@@ -45,7 +45,7 @@ func ParseApertoID(text string) (ApertoID, error) {
 	for name, value := range r.tags(text) {
 		switch name {
 		case "url":
-			if record.URL = value; !isHTTPS(value) || !apertoidURL.MatchString(value) {
+			if record.URL = value; !isHTTPS(value) || !apertoidURL().MatchString(value) {
 				r.problems.badValue(name, value, "an https:// URL in ASCII, with spaces and other odd characters percent-encoded")
 			}
 		case "include":

@@ -10,11 +10,12 @@ import (
 	"encoding/hex"
 	"encoding/pem"
 	"iter"
-	"regexp"
 	"slices"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 const privateKeyMessage = "holds a private key; give only the public half, and replace the key if others could have read it"
@@ -62,7 +63,7 @@ func readKeyText(text string, want Algorithm) (PublicKey, *keyFault) {
 }
 
 // pemBlock also matches a block whose line ends were lost in a paste.
-var pemBlock = regexp.MustCompile(`-----BEGIN [A-Z0-9 ]+-----([^-]*)-----END `)
+var pemBlock = lazy.Regexp(`-----BEGIN [A-Z0-9 ]+-----([^-]*)-----END `)
 
 func readPEM(text string) (PublicKey, *keyFault) {
 	if HasPrivateKey(text) {
@@ -74,7 +75,7 @@ func readPEM(text string) (PublicKey, *keyFault) {
 	if block, _ := pem.Decode([]byte(text)); block != nil {
 		return identify(block.Bytes)
 	}
-	if match := pemBlock.FindStringSubmatch(strings.ReplaceAll(text, `\n`, "")); match != nil {
+	if match := pemBlock().FindStringSubmatch(strings.ReplaceAll(text, `\n`, "")); match != nil {
 		if raw, ok := decodeAny(match[1]); ok {
 			return identify(raw)
 		}
@@ -178,7 +179,7 @@ func blobs(text string) iter.Seq[[]byte] {
 			_, value, _ := strings.Cut(part, "=")
 			candidates = append(candidates, strings.ReplaceAll(value, `"`, ""), part)
 		}
-		for _, match := range pemBlock.FindAllStringSubmatch(text, -1) {
+		for _, match := range pemBlock().FindAllStringSubmatch(text, -1) {
 			candidates = append(candidates, match[1])
 		}
 		for _, candidate := range candidates {
@@ -192,13 +193,13 @@ func blobs(text string) iter.Seq[[]byte] {
 	}
 }
 
-var privateMarker = regexp.MustCompile(`BEGIN ?[A-Z0-9 ]*PRIVATE ?KEY|"d"\s*:\s*"[\w-]{40}`)
+var privateMarker = lazy.Regexp(`BEGIN ?[A-Z0-9 ]*PRIVATE ?KEY|"d"\s*:\s*"[\w-]{40}`)
 
 // HasPrivateKey reports whether text holds a private key: PEM, PKCS #8, PKCS #1,
 // SEC 1, OpenSSH, JWK, or an Ed25519 seed followed by its public key. A bare
 // seed cannot be told from a public key.
 func HasPrivateKey(text string) bool {
-	if (strings.Contains(text, "PRIVATE") || strings.Contains(text, `"d"`)) && privateMarker.MatchString(text) {
+	if (strings.Contains(text, "PRIVATE") || strings.Contains(text, `"d"`)) && privateMarker().MatchString(text) {
 		return true
 	}
 	if len(text) < 64 { // the shortest form, PKCS #8 for Ed25519 in base64

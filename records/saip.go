@@ -5,10 +5,11 @@ import (
 	"encoding/base64"
 	"net"
 	"net/netip"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 // SAIP is the record at _saip.<domain> (the vendor) or <instance>._saip.<domain> (an agent).
@@ -44,8 +45,8 @@ var (
 	saipKey = keyEncoding{base64: base64.RawURLEncoding, description: "43 characters of base64url (- and _), with no padding", spki: true}
 
 	aloiIntents = []string{"crawl", "backup", "monitor", "api", "smtp", "iot", "sync"}
-	aloiRate    = regexp.MustCompile(`^[0-9]+(\.[0-9]+)?/[a-z]+$`)
-	hostName    = regexp.MustCompile(`^(?i)([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)*[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.?$`)
+	aloiRate    = lazy.Regexp(`^[0-9]+(\.[0-9]+)?/[a-z]+$`)
+	hostName    = lazy.Regexp(`^(?i)([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)*[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.?$`)
 )
 
 // ParseSAIP reads a vendor or agent record.
@@ -105,7 +106,7 @@ func ParseSAIP(text string) (SAIP, error) {
 }
 
 func (s *SAIP) checkValues(problems *Problems) {
-	if s.RE != "" && (len(s.RE) > 254 || !hostName.MatchString(s.RE)) {
+	if s.RE != "" && (len(s.RE) > 254 || !hostName().MatchString(s.RE)) {
 		problems.badValue("re", s.RE, "a host name, with no scheme or path")
 	}
 	if s.ALOI.Intent != "" {
@@ -113,7 +114,7 @@ func (s *SAIP) checkValues(problems *Problems) {
 	} else if s.ALOI != (ALOI{}) {
 		problems.add(CauseMissingTag, "aloi", "aloi- tags stand without an intent; add aloi, one of "+strings.Join(aloiIntents, ", "))
 	}
-	if s.ALOI.Rate != "" && !aloiRate.MatchString(s.ALOI.Rate) {
+	if s.ALOI.Rate != "" && !aloiRate().MatchString(s.ALOI.Rate) {
 		problems.badValue("aloi-rate", s.ALOI.Rate, "a number and a unit, such as 10/sec")
 	}
 }

@@ -4,19 +4,20 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/robfig/cron/v3"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 const day = 24 * time.Hour
 
 var (
-	durationForm = regexp.MustCompile(`^(\d+[smhdw] ?)+$`)
-	durationPart = regexp.MustCompile(`(\d+)([smhdw])`)
+	durationForm = lazy.Regexp(`^(\d+[smhdw] ?)+$`)
+	durationPart = lazy.Regexp(`(\d+)([smhdw])`)
 	units        = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h": time.Hour, "d": day, "w": 7 * day}
 )
 
@@ -27,11 +28,11 @@ func ParseDuration(text string) (time.Duration, error) {
 	if _, err := strconv.ParseUint(form, 10, 64); err == nil || errors.Is(err, strconv.ErrRange) {
 		form += "s"
 	}
-	if !durationForm.MatchString(form) {
+	if !durationForm().MatchString(form) {
 		return 0, fmt.Errorf("%q is not a duration: write a whole number with s, m, h, d or w, such as 90d", text)
 	}
 	var seconds float64
-	for _, part := range durationPart.FindAllStringSubmatch(form, -1) {
+	for _, part := range durationPart().FindAllStringSubmatch(form, -1) {
 		count, _ := strconv.ParseFloat(part[1], 64)
 		seconds += count * units[part[2]].Seconds()
 	}

@@ -1,10 +1,11 @@
 package selectors
 
 import (
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 // CoolingOff is how long a retired label stays unused, and the least time that
@@ -14,7 +15,7 @@ const CoolingOff = 30 * 24 * time.Hour
 // DatedSuffixLength is the room that a name must leave for its dated labels.
 const DatedSuffixLength = len("-20060102-999")
 
-var datedSuffix = regexp.MustCompile(`^-(\d{8})(?:-(\d+))?$`)
+var datedSuffix = lazy.Regexp(`^-(\d{8})(?:-(\d+))?$`)
 
 // NextLabel gives the label of the identity's next key, and the time from which
 // it is free. It is not ok while every label of a ring holds a live key.
@@ -31,7 +32,7 @@ func (id *Identity) NextLabel(now time.Time) (label string, free time.Time, ok b
 // nextDated never goes back, so a clock set back cannot bring an old label round again.
 func (id *Identity) nextDated(now time.Time) string {
 	today := now.UTC().Format("20060102")
-	last := datedSuffix.FindStringSubmatch(id.LastDated)
+	last := datedSuffix().FindStringSubmatch(id.LastDated)
 	if last == nil || last[1] < today {
 		return "-" + today
 	}
@@ -76,5 +77,5 @@ labels:
 // MayUse reports whether the identity could come to publish under label.
 func (s Spec) MayUse(label string) bool {
 	suffix, ours := strings.CutPrefix(label, s.Name)
-	return ours && (suffix == "" || s.Dated && datedSuffix.MatchString(suffix))
+	return ours && (suffix == "" || s.Dated && datedSuffix().MatchString(suffix))
 }

@@ -5,8 +5,9 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"regexp"
 	"strconv"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 // Limits on the records that $GENERATE makes.
@@ -17,8 +18,8 @@ const (
 )
 
 var (
-	generateRange    = regexp.MustCompile(`^(\d{1,10})-(\d{1,10})(?:/(\d{1,10}))?$`)
-	generateModifier = regexp.MustCompile(`^\{([+-]?\d{1,10})(?:,(\d{1,3})(?:,([doxXnN]))?)?\}`)
+	generateRange    = lazy.Regexp(`^(\d{1,10})-(\d{1,10})(?:/(\d{1,10}))?$`)
+	generateModifier = lazy.Regexp(`^\{([+-]?\d{1,10})(?:,(\d{1,3})(?:,([doxXnN]))?)?\}`)
 )
 
 const generateHint = `write it as $GENERATE 1-10 host-$ A 192.0.2.$, with quotes around data of several fields`
@@ -74,7 +75,7 @@ func (r *reader) generate(args []token) *fault {
 }
 
 func parseRange(text []byte) (start, stop, step int64, problem *fault) {
-	if match := generateRange.FindSubmatch(text); match != nil {
+	if match := generateRange().FindSubmatch(text); match != nil {
 		start, stop, step = matched(match[1], 0), matched(match[2], 0), matched(match[3], 1)
 	}
 	if step == 0 || start > stop || stop > math.MaxInt32 {
@@ -106,7 +107,7 @@ func substitute(template []byte, value int64) ([]byte, *fault) {
 			text = append(text, c)
 			i++
 		case bytes.HasPrefix(rest, []byte("{")):
-			match := generateModifier.FindSubmatch(rest)
+			match := generateModifier().FindSubmatch(rest)
 			if match == nil || value+matched(match[1], 0) < 0 {
 				return nil, &fault{"$GENERATE has a bad ${...}", "write ${offset,width,base}, with a base of d, o, x, X, n or N, and keep the sum from going below 0"}
 			}

@@ -7,10 +7,11 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"regexp"
 	"strings"
 
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 const genericHint = `write \#, the number of bytes, and the bytes in hex (RFC 3597)`
@@ -56,7 +57,7 @@ func unpackExactly(rrtype uint16, rdata []byte) (dns.RR, bool) {
 	return rrs[0], err == nil && len(set.Data[0]) == len(rdata)
 }
 
-var libraryNoise = regexp.MustCompile(`^dns: |: ".*" at line: \d+:\d+$`)
+var libraryNoise = lazy.Regexp(`^dns: |: ".*" at line: \d+:\d+$`)
 
 // respell turns what BIND writes, and miekg/dns refuses, into a form that it takes.
 func respell(rrtype uint16, field string) string {
@@ -100,7 +101,7 @@ func (r *reader) parseRare(rrtype uint16, fields []token) ([]byte, *fault) {
 		rdata, err = parseWithLibrary(line, r.origin)
 	}
 	if err != nil {
-		return nil, &fault{"the " + name + " record is not valid: " + libraryNoise.ReplaceAllString(err.Error(), ""), "check its fields against the type's RFC"}
+		return nil, &fault{"the " + name + " record is not valid: " + libraryNoise().ReplaceAllString(err.Error(), ""), "check its fields against the type's RFC"}
 	}
 	return rdata, nil
 }

@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -52,12 +52,12 @@ func (e *entry) at(path ...string) *entry {
 }
 
 var (
-	plainText = regexp.MustCompile(`^[a-z][a-z0-9._-]*$`)
+	plainText = lazy.Regexp(`^[a-z][a-z0-9._-]*$`)
 	yamlWords = []string{"true", "false", "null", "yes", "no", "on", "off", "y", "n"}
 )
 
 func quote(text string) string {
-	if plainText.MatchString(text) && !slices.Contains(yamlWords, text) {
+	if plainText().MatchString(text) && !slices.Contains(yamlWords, text) {
 		return text
 	}
 	var quoted strings.Builder

@@ -133,7 +133,7 @@ func (d *decoder) token(n *node) selectors.Token {
 		Label:  d.text(d.require(f, n, "token", "give the token's label")),
 	}
 	pin := d.secret(f, "pin", "")
-	if match := reference.FindStringSubmatch(string(pin.Env)); match != nil {
+	if match := reference().FindStringSubmatch(string(pin.Env)); match != nil {
 		token.PINEnv = match[1]
 	}
 	if token.PINFile = pin.File; token.PINEnv == "" && token.PINFile == "" {

@@ -4,8 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"path/filepath"
-	"regexp"
 	"strings"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 const defaultFolder = "state"
@@ -44,8 +45,8 @@ func (d *decoder) location(top fields) Location {
 
 var (
 	// locationEntry is a top-level state setting, with the lines that continue it.
-	locationEntry = regexp.MustCompile(`(?m)^["']?state(_folder)?["']?[ \t]*:[ \t]*(?:[^\s#>|].*\n?|.*\n(?:[ \t]+.*\n?)*)`)
-	blockTop      = regexp.MustCompile(`(?m)^\w+[ \t]*:`)
+	locationEntry = lazy.Regexp(`(?m)^["']?state(_folder)?["']?[ \t]*:[ \t]*(?:[^\s#>|].*\n?|.*\n(?:[ \t]+.*\n?)*)`)
+	blockTop      = lazy.Regexp(`(?m)^\w+[ \t]*:`)
 )
 
 // Locate reads only where the state is. It works on a file that is otherwise
@@ -55,7 +56,7 @@ func Locate(path string) (Location, error) {
 	if err != nil {
 		return Location{}, err
 	}
-	if entries := locationEntry.FindAll(text, -1); len(entries) > 0 || blockTop.Match(text) {
+	if entries := locationEntry().FindAll(text, -1); len(entries) > 0 || blockTop().Match(text) {
 		if location, err := locateIn(path, bytes.Join(entries, []byte("\n"))); err == nil {
 			return location, nil
 		}

@@ -4,14 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
 	"strings"
 
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/internal/textfile"
 )
 
-var reference = regexp.MustCompile(`\$\{([A-Za-z_][A-Za-z0-9_]*)\}`)
+var reference = lazy.Regexp(`\$\{([A-Za-z_][A-Za-z0-9_]*)\}`)
 
 // Template is a setting in which ${NAME} stands for an environment variable.
 // It is stored as written, and expanded where it is used.
@@ -20,7 +20,7 @@ type Template string
 // Expand puts in each variable's value. One that is unset or empty is an error.
 func (t Template) Expand() (string, error) {
 	var err error
-	text := reference.ReplaceAllStringFunc(string(t), func(match string) string {
+	text := reference().ReplaceAllStringFunc(string(t), func(match string) string {
 		name := match[2 : len(match)-1]
 		value := os.Getenv(name)
 		if value == "" {
@@ -32,7 +32,7 @@ func (t Template) Expand() (string, error) {
 }
 
 // Fixed reports whether the template names no variable.
-func (t Template) Fixed() bool { return !reference.MatchString(string(t)) }
+func (t Template) Fixed() bool { return !reference().MatchString(string(t)) }
 
 // Secret says where a secret is found. Its JSON form never holds the secret.
 type Secret struct {
@@ -79,7 +79,7 @@ func (d *decoder) secret(f fields, key, name string) Secret {
 		return Secret{}
 	case Template(text).Fixed():
 		return Secret{Sealed: "setting/" + name, Literal: text, At: n.at}
-	case reference.ReplaceAllString(text, "") != "":
+	case reference().ReplaceAllString(text, "") != "":
 		d.check(n, errors.New("a secret is ${NAME} alone, with no text around it"), "")
 	}
 	return Secret{Env: Template(n.text), At: n.at}

@@ -28,8 +28,6 @@ type change struct {
 
 	entries []store.Entry
 	events  []store.Event
-	// afterCommit holds work outside the database, which a rollback could not undo.
-	afterCommit []func() error
 }
 
 func (c *Controller) begin(tx *store.Tx, now time.Time) (*change, error) {
@@ -66,11 +64,6 @@ func (c *Controller) write(ctx context.Context, priority store.Priority, fn func
 	})
 	if err != nil {
 		return err
-	}
-	for _, work := range ch.afterCommit {
-		if err := work(); err != nil {
-			c.Logger.Warn("cleaning up after a change", "error", err)
-		}
 	}
 	if c.OnEntries != nil && len(ch.entries) > 0 {
 		c.OnEntries(ch.entries)

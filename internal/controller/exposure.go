@@ -55,6 +55,9 @@ func (r *revocation) finish(ctx context.Context) (*Revocation, error) {
 	if err == nil {
 		_, err = r.deliverTo(ctx, deliveries)
 	}
+	if err == nil {
+		err = r.destroyCondemned(ctx)
+	}
 	if err != nil {
 		r.failures = append(r.failures, err)
 	}

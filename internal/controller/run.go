@@ -72,6 +72,9 @@ func (c *Controller) Run(ctx context.Context, options RunOptions) (Report, error
 			return Report{}, err
 		}
 	}
+	if err := r.destroyCondemned(ctx); err != nil {
+		return Report{}, err
+	}
 	return r.report(ctx)
 }
 

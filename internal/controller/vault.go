@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"context"
 	"crypto"
 	"crypto/x509"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/keystore"
+	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -110,8 +112,10 @@ func (ch *change) erasePrivateKey(key selectors.Key) error {
 		return ch.tx.EraseSecret(secretName(key.PublicKey()))
 	case selectors.PKCS11:
 		id, err := tokenKeyID(key)
-		ch.afterCommit = append(ch.afterCommit, func() error { return keystore.DestroyInToken(key.Token, id) })
-		return err
+		if err != nil {
+			return err
+		}
+		return ch.tx.Condemn(store.TokenKey{Token: key.Token, ID: id})
 	}
 	return nil
 }
@@ -181,9 +185,36 @@ func (z *zoneEdit) eraseUnusedKeys() error {
 		if slices.ContainsFunc(z.Keyring.Keys, func(key dnssec.Key) bool { return key.Private == private }) {
 			continue
 		}
+		err := z.ch.tx.EraseSecret(private)
 		if token, id, ok := z.tokenOf(private); ok {
-			z.ch.afterCommit = append(z.ch.afterCommit, func() error { return keystore.DestroyInToken(token, id) })
-		} else if err := z.ch.tx.EraseSecret(private); err != nil {
+			err = z.ch.tx.Condemn(store.TokenKey{Token: token, ID: id})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// destroyCondemned removes ended keys from their tokens. A transaction cannot do
+// that, so each stays listed until it is gone, also while its token is out of reach.
+func (r *run) destroyCondemned(ctx context.Context) error {
+	var keys []store.TokenKey
+	if err := r.store.Read(ctx, func(tx *store.Tx) (err error) {
+		keys, err = tx.Condemned()
+		return err
+	}); err != nil {
+		return err
+	}
+	unreachable := map[selectors.Token]bool{}
+	for _, key := range keys {
+		if unreachable[key.Token] { // and a wrong PIN must not be tried until the token locks
+			continue
+		}
+		if err := keystore.DestroyInToken(key.Token, key.ID); err != nil {
+			unreachable[key.Token] = true
+			r.Logger.Warn("an ended key is still in its token; the next run tries again", "error", err)
+		} else if err := r.store.Write(ctx, r.priority, func(tx *store.Tx) error { return tx.Destroyed(key) }); err != nil {
 			return err
 		}
 	}

@@ -139,6 +139,7 @@ func (z *zoneEdit) commit() error {
 	if !z.Config.Served() {
 		return nil
 	}
+	z.Failure = "" // it can be signed again
 	return z.ch.tx.AppendJournal(z.Zone, changes)
 }
 

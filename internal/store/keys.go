@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -122,4 +123,25 @@ func (tx *Tx) EraseSecret(name string) error {
 // SecretNames gives the names of the secrets that start with prefix.
 func (tx *Tx) SecretNames(prefix string) ([]string, error) {
 	return collect(tx, "SELECT name FROM secrets WHERE name >= ? AND name < ? ORDER BY name", scanValue[string], prefix, prefix+nameLimit)
+}
+
+// TokenKey is a key in a PKCS#11 token.
+type TokenKey struct {
+	Token selectors.Token `json:"token"`
+	ID    string          `json:"id"`
+}
+
+const condemnedPrefix = "condemned/"
+
+// Condemn lists a key that is to be destroyed in its token.
+func (tx *Tx) Condemn(key TokenKey) error { return writeMeta(tx, condemnedPrefix+key.ID, key) }
+
+// Condemned gives the keys that are yet to be destroyed.
+func (tx *Tx) Condemned() ([]TokenKey, error) {
+	return collect(tx, "SELECT data FROM meta WHERE name > ? AND name < ?", scanJSON[TokenKey], condemnedPrefix, condemnedPrefix+nameLimit)
+}
+
+// Destroyed takes a key off that list.
+func (tx *Tx) Destroyed(key TokenKey) error {
+	return tx.exec("DELETE FROM meta WHERE name = ?", condemnedPrefix+key.ID)
 }

@@ -13,10 +13,10 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 )
 
@@ -64,8 +64,8 @@ type header struct {
 }
 
 var (
-	selectorSyntax = regexp.MustCompile(`^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$`)
-	nonceSyntax    = regexp.MustCompile(`^[0-9a-f]{8,32}$`)
+	selectorSyntax = lazy.Regexp(`^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$`)
+	nonceSyntax    = lazy.Regexp(`^[0-9a-f]{8,32}$`)
 )
 
 func parseHeader(field string) (header, error) {
@@ -80,7 +80,7 @@ func parseHeader(field string) (header, error) {
 	if h.signed, err = tags.Time("t"); err != nil {
 		return header{}, err
 	}
-	if !nonceSyntax.MatchString(h.nonce) {
+	if !nonceSyntax().MatchString(h.nonce) {
 		return header{}, tags.Bad("n", "8 to 32 lower-case hex digits")
 	}
 	if h.signature, err = base64.RawStdEncoding.Strict().DecodeString(tags["sig"]); err != nil || len(h.signature) != ed25519.SignatureSize {
@@ -90,7 +90,7 @@ func parseHeader(field string) (header, error) {
 }
 
 func (h header) checkNames() error {
-	if !selectorSyntax.MatchString(h.selector) {
+	if !selectorSyntax().MatchString(h.selector) {
 		return fmt.Errorf("the selector %s is not one label of letters, digits and hyphens", check.Quote(h.selector))
 	}
 	if !check.IsName(h.record()) {

@@ -18,11 +18,11 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
 )
@@ -58,15 +58,15 @@ type header struct {
 }
 
 var (
-	idSyntax    = regexp.MustCompile(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
-	nonceSyntax = regexp.MustCompile(`^[!#-:<-~]{8,128}$`) // no ; which would blur the canonical string
-	parameter   = regexp.MustCompile(`^[ \t\r\n]*([\w-]+)[ \t]*=[ \t]*"((?:[^"\\]|\\.)*)"[ \t\r\n]*(?:;[ \t\r\n]*|$)`)
+	idSyntax    = lazy.Regexp(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
+	nonceSyntax = lazy.Regexp(`^[!#-:<-~]{8,128}$`) // no ; which would blur the canonical string
+	parameter   = lazy.Regexp(`^[ \t\r\n]*([\w-]+)[ \t]*=[ \t]*"((?:[^"\\]|\\.)*)"[ \t\r\n]*(?:;[ \t\r\n]*|$)`)
 
 	knownParameters = []string{"id", "alg", "ts", "nonce", "sig", "pk", "tm", "rpk", "rcert", "mac", "mac_proof", "aloi-hash"}
 )
 
 func checkID(id string) error {
-	if len(id) > 128 || !idSyntax.MatchString(id) {
+	if len(id) > 128 || !idSyntax().MatchString(id) {
 		return fmt.Errorf("the id %s is not vendor.type.instance in at most 128 of a-z, 0-9, _ and -", check.Quote(id))
 	}
 	return nil
@@ -85,7 +85,7 @@ func parseParameters(field string) (check.Tags, error) {
 	}
 	tags := check.Tags{}
 	for field != "" {
-		match := parameter.FindStringSubmatch(field)
+		match := parameter().FindStringSubmatch(field)
 		if match == nil {
 			return nil, fmt.Errorf(`%s is not name="value"`, check.Quote(field))
 		}
@@ -115,7 +115,7 @@ func checkParameters(tags check.Tags) error {
 	switch {
 	case tags["alg"] != algEd25519 && tags["alg"] != algHMAC:
 		return tags.Bad("alg", algEd25519+" or "+algHMAC)
-	case !nonceSyntax.MatchString(tags["nonce"]):
+	case !nonceSyntax().MatchString(tags["nonce"]):
 		return tags.Bad("nonce", "8 to 128 printable characters, with no ;")
 	case tags.Has("rpk") != tags.Has("rcert"):
 		return errors.New("rpk and rcert must stand together")

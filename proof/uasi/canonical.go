@@ -3,11 +3,11 @@ package uasi
 import (
 	"bytes"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 )
 
@@ -74,7 +74,7 @@ func bindingOf(m Message) (binding, error) {
 }
 
 // fieldName is printable ASCII, without the separators of h and of the field.
-var fieldName = regexp.MustCompile(`^[!-9<-~]+$`)
+var fieldName = lazy.Regexp(`^[!-9<-~]+$`)
 
 // checkSignable also refuses a name that stands twice, with which a short field could make a huge signing input.
 func (b binding) checkSignable(names []string) error {
@@ -85,7 +85,7 @@ func (b binding) checkSignable(names []string) error {
 	for i, name := range names {
 		lower := strings.ToLower(name)
 		unknownPseudo := (b.onlyPseudo || strings.HasPrefix(name, "@")) && !slices.Contains(b.pseudo, lower)
-		if !fieldName.MatchString(name) || unknownPseudo || slices.Contains(b.forbidden, lower) || strings.EqualFold(name, Header) {
+		if !fieldName().MatchString(name) || unknownPseudo || slices.Contains(b.forbidden, lower) || strings.EqualFold(name, Header) {
 			return fmt.Errorf("the field %s cannot be signed in this binding", check.Quote(name))
 		}
 		if slices.Contains(names[:i], name) {

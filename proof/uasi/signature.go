@@ -3,11 +3,11 @@ package uasi
 import (
 	"encoding/base64"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
 )
@@ -33,8 +33,8 @@ var algorithmTags = map[records.Algorithm]string{
 }
 
 var (
-	nonceSyntax = regexp.MustCompile(`^[A-Za-z0-9-]{1,128}$`)
-	bTag        = regexp.MustCompile(`((?:^|;)[ \t\r\n]*b[ \t\r\n]*=)[^;]*(;[ \t\r\n]*$)?`)
+	nonceSyntax = lazy.Regexp(`^[A-Za-z0-9-]{1,128}$`)
+	bTag        = lazy.Regexp(`((?:^|;)[ \t\r\n]*b[ \t\r\n]*=)[^;]*(;[ \t\r\n]*$)?`)
 	dropSpace   = strings.NewReplacer(" ", "", "\t", "", "\r", "", "\n", "")
 )
 
@@ -61,7 +61,7 @@ func parseSignature(field string) (s signature, err error) {
 	}
 	s.selector, s.binding, s.nonce = strings.ToLower(tags["s"]), tags["z"], tags["n"]
 	s.canonicalization, s.bodyHash = Canonicalization(tags["c"]), dropSpace.Replace(tags["bh"])
-	s.unsigned = bTag.ReplaceAllString(strings.Trim(field, check.Space), "$1")
+	s.unsigned = bTag().ReplaceAllString(strings.Trim(field, check.Space), "$1")
 	for algorithm, tag := range algorithmTags {
 		if tags["a"] == tag {
 			s.algorithm = algorithm
@@ -81,7 +81,7 @@ func parseSignature(field string) (s signature, err error) {
 		return s, tags.Bad("c", "simple, relaxed or strict")
 	case tags.Has("q") && tags["q"] != "dns/txt":
 		return s, tags.Bad("q", "dns/txt")
-	case tags.Has("n") && !nonceSyntax.MatchString(s.nonce):
+	case tags.Has("n") && !nonceSyntax().MatchString(s.nonce):
 		return s, tags.Bad("n", "1 to 128 letters, digits and hyphens")
 	}
 	if s.value, err = base64.StdEncoding.DecodeString(dropSpace.Replace(tags["b"])); err != nil {

@@ -87,7 +87,7 @@ func TestIdentityKeysInAToken(t *testing.T) {
 	s.awaitStates("a", "retired active", true)
 	s.awaitStates("b", "retired active", true)
 	mustContain(t, s.must("zone", "export", "example.com"), "prev=sig:")
-	if s.must("revoke", "c"); s.privateKeys() != 3 { // a, b, and d, which could not be destroyed
+	if s.must("revoke", "c"); s.privateKeys() != 2 { // d has been destroyed since
 		t.Fatalf("the token holds %d keys", s.privateKeys())
 	}
 }

@@ -4,22 +4,22 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof"
 )
 
 // Space is the white space of a field, folded or not.
 const Space = " \t\r\n"
 
-var dnsName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*$`)
+var dnsName = lazy.Regexp(`^[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*$`)
 
 // IsName reports whether text is a DNS name that needs no escapes and has no final dot.
-func IsName(text string) bool { return len(text) <= 253 && dnsName.MatchString(text) }
+func IsName(text string) bool { return len(text) <= 253 && dnsName().MatchString(text) }
 
 // Quote makes a sender's text short, and safe to print.
 func Quote(text string) string {
