@@ -108,7 +108,7 @@ func TestEachErrorNamesItsPlaceAndCause(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                        "1:1: the configuration has no zones",
 		"zones: [a]":              "1:8: expected a mapping",
-		"zones:\n\ta: {}":         "2:1:",
+		"zones:\n\ta: {}":         "there is a tab",
 		"a: 1\n---\nb: 2":         "3:1: a second YAML document",
 		"zones: {}\nzones: {}":    `2:1: "zones" is written twice`,
 		"# caf\xe9\nzones:":       "1:1: this line is not UTF-8",
@@ -118,7 +118,7 @@ func TestEachErrorNamesItsPlaceAndCause(t *testing.T) {
 		zone("dnssec: {algorithm: rsasha1}"):                                      "4:25: unknown DNSSEC algorithm",
 		zone("negative_ttl: 0"):                                                   "4:19: this time cannot be 0",
 		zone("transfer: {tsig: xfer}"):                                            `4:22: there is no TSIG key "xfer"`,
-		zone("transfer: {notify: [127.0.0.1]}"):                                   "4:16: `transfer` lets nobody",
+		zone("transfer: {}"):                                                      "4:15: `transfer` lets nobody",
 		zone("transfer: {allow: [192.0.2.1/24]}"):                                 "the network is 192.0.2.0/24",
 		strings.Replace(saip("a: {}"), "  example.com:\n", "  example.org:\n", 1): "6:16: no configured zone holds a._saip.example.org",
 		uasi("rotat: 90d"):                                                        `7:13: unknown key "rotat"` + "\n" + `did you mean "rotate"?`,

@@ -66,7 +66,7 @@ func parseTree(file string, text []byte) (*node, error) {
 		if err := loader.Load(&document); errors.Is(err, io.EOF) {
 			return root, nil
 		} else if err != nil {
-			return nil, b.syntaxError(err)
+			return nil, b.syntaxError(err, text)
 		}
 		built, err := b.build(&document, 0)
 		switch {
@@ -94,7 +94,7 @@ func (b *treeBuilder) checkText(text []byte) error {
 	return nil
 }
 
-func (b *treeBuilder) syntaxError(err error) error {
+func (b *treeBuilder) syntaxError(err error, text []byte) error {
 	at, hint := Position{b.file, 1, 1}, "this is not valid YAML: indent with spaces, and quote a value that holds `: `, `#`, `${` or `[`, or starts with `*`"
 	if syntax, ok := errors.AsType[*yaml.LoadError](err); ok {
 		at, err = Position{b.file, max(syntax.Mark.Line, 1), max(syntax.Mark.Column, 1)}, errors.New(syntax.Message)
@@ -104,6 +104,14 @@ func (b *treeBuilder) syntaxError(err error) error {
 	}
 	if strings.Contains(err.Error(), "max depth") {
 		return tooDeep(at)
+	}
+	lines := bytes.SplitN(text, []byte("\n"), at.Line+1)
+	// The parser can notice one line late what cannot be seen in an editor.
+	switch near := bytes.Join(lines[max(0, min(at.Line, len(lines))-2):min(at.Line, len(lines))], nil); {
+	case bytes.ContainsRune(near, '\u00a0'):
+		hint = "there is a no-break space here or on the line before; replace it with a space"
+	case bytes.ContainsRune(near, '\t'):
+		hint = "there is a tab here or on the line before; YAML is indented with spaces"
 	}
 	return at.Blame(err, hint)
 }

@@ -203,7 +203,7 @@ func (d *decoder) transfer(n *node, settings Settings) Transfer {
 	transfer := Transfer{
 		TSIG: d.tsigName(f.get("tsig"), settings), Allow: each(d, f.get("allow"), d.prefix), Notify: each(d, f.get("notify"), d.ipAddress),
 	}
-	if n != nil && !transfer.Allowed() {
+	if n != nil && !transfer.Allowed() && len(transfer.Notify) == 0 {
 		d.fail(n, "name a `tsig` key, an `allow` list of networks, or both", "`transfer` lets nobody transfer the zone")
 	}
 	return transfer

@@ -37,7 +37,7 @@ func (c *Controller) TransferAccess(ctx context.Context, local config.Settings) 
 		}
 		zones, err := ch.tx.Zones()
 		for _, z := range zones {
-			if transfer := z.Config.Transfer; transfer.Allowed() && usable[transfer.TSIG] {
+			if transfer := z.Config.Transfer; usable[transfer.TSIG] {
 				access.Policies[z.Name()] = authserver.TransferPolicy{Key: transfer.TSIG, Allow: transfer.Allow, Notify: transfer.Notify}
 			}
 		}

@@ -113,8 +113,16 @@ func withoutDNSSEC(origin zone.Name, records []zone.Record) []zone.Record {
 
 const nameserverTTL = 3600
 
+// apexTTL follows a lowered dnskey_ttl, since a rollover waits for the zone's longest TTL.
+func apexTTL(z config.Zone) uint32 {
+	if z.DNSSEC != nil {
+		return min(nameserverTTL, z.DNSSEC.DNSKEYTTL)
+	}
+	return nameserverTTL
+}
+
 func nsSet(z config.Zone) zone.RRset {
-	set := zone.RRset{Name: z.Name, Type: dns.TypeNS, TTL: nameserverTTL}
+	set := zone.RRset{Name: z.Name, Type: dns.TypeNS, TTL: apexTTL(z)}
 	for _, host := range z.Nameservers {
 		set.Data = append(set.Data, []byte(host))
 	}
@@ -138,7 +146,7 @@ func soaSet(z config.Zone) zone.RRset {
 	for _, number := range []uint32{0, refresh, retry, expire, z.NegativeTTL} {
 		rdata = binary.BigEndian.AppendUint32(rdata, number)
 	}
-	return zone.RRset{Name: z.Name, Type: dns.TypeSOA, TTL: max(nameserverTTL, z.NegativeTTL), Data: [][]byte{rdata}}
+	return zone.RRset{Name: z.Name, Type: dns.TypeSOA, TTL: max(apexTTL(z), z.NegativeTTL), Data: [][]byte{rdata}}
 }
 
 // refuseUnservable gives the first finding that keeps a zone from being served, as an error.

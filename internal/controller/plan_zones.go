@@ -42,6 +42,9 @@ func (p *planner) planZones() error {
 }
 
 func (p *planner) planZone(z *zoneEdit, declared config.Zone) error {
+	if transfer := declared.Transfer; len(transfer.Notify) > 0 && !transfer.Allowed() {
+		p.warn("the secondaries of %s are notified, but nobody may transfer it; name a `tsig` key or an `allow` list", declared.Name.Bare())
+	}
 	changed := differences(z.Config, declared)
 	switch {
 	case z.ID == 0 || z.Removed:

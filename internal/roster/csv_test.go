@@ -39,15 +39,16 @@ func TestWhatSpreadsheetsSave(t *testing.T) {
 	plain := "name,public_key,mac,asn,ip\n007," + keyA + ",00:00:5e:00:53:01,64496 64497,192.0.2.0/24\nb," + keyB + ",,,\n"
 	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.NewReplacer(",", "\t", "\n", "\r\n").Replace(plain))
 	for name, text := range map[string]string{
-		"plain":            plain,
-		"BOM and CRLF":     "\ufeff" + strings.ReplaceAll(plain, "\n", "\r\n"),
-		"CR":               strings.ReplaceAll(plain, "\n", "\r"),
-		"UTF-16 with tabs": utf16,
-		"semicolons":       "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
-		"a title":          "Devices, week 12,,,\n\n,,,,\n" + plain + ",,,,\n\n",
-		"short rows":       strings.TrimSuffix(plain, ",,,\n"),
-		"two files joined": strings.Replace(plain, "\nb,", "\nname,public_key,mac,asn,ip\nb,", 1),
-		"reordered":        "IP, ASN ,Public Key,MAC,NAME,colour\n192.0.2.0/24,\"AS64496,64497\", " + keyA + " ,00-00-5E-00-53-01,007._saip.example.com.,red\n,," + keyB + ",,B\n",
+		"plain":               plain,
+		"BOM and CRLF":        "\ufeff" + strings.ReplaceAll(plain, "\n", "\r\n"),
+		"CR":                  strings.ReplaceAll(plain, "\n", "\r"),
+		"UTF-16 with tabs":    utf16,
+		"semicolons":          "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
+		"a number as a float": strings.Replace(plain, "64496 ", "64496.0 ", 1),
+		"a title":             "Devices, week 12,,,\n\n,,,,\n" + plain + ",,,,\n\n",
+		"short rows":          strings.TrimSuffix(plain, ",,,\n"),
+		"two files joined":    strings.Replace(plain, "\nb,", "\nname,public_key,mac,asn,ip\nb,", 1),
+		"reordered":           "IP, ASN ,Public Key,MAC,NAME,colour\n192.0.2.0/24,\"AS64496,64497\", " + keyA + " ,00-00-5E-00-53-01,007._saip.example.com.,red\n,," + keyB + ",,B\n",
 	} {
 		if roster, err := read(strings.NewReader(text)); err != nil || describe(roster) != want {
 			t.Errorf("%s: got %v, %v", name, roster, err)

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -58,6 +59,9 @@ func Parse(domain zone.Name, fields Fields) (device Device, err error) {
 	return device, nil
 }
 
+// groupedDigits is a number as a spreadsheet may show it, which would otherwise be read as a list.
+var groupedDigits = lazy.Regexp(`^\d{1,3}([, ]\d{3})+$`)
+
 func parseTags(domain zone.Name, fields Fields) (tags *selectors.Tags, err error) {
 	tags = &selectors.Tags{}
 	if fields.MAC != "" {
@@ -65,16 +69,15 @@ func parseTags(domain zone.Name, fields Fields) (tags *selectors.Tags, err error
 			return nil, err
 		}
 	}
+	if groupedDigits().MatchString(fields.ASN) {
+		return nil, fmt.Errorf("%q may be one AS number or several: write one as digits alone, and several as AS1 AS234", fields.ASN)
+	}
 	for _, text := range splitList(fields.ASN) {
-		asn, err := strconv.ParseUint(strings.TrimPrefix(strings.ToUpper(text), "AS"), 10, 32)
+		asn, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(strings.ToUpper(text), "AS"), ".0"), 10, 32)
 		if err != nil || asn == 0 {
-			return nil, fmt.Errorf("%q is not an AS number", text)
+			return nil, fmt.Errorf("%q is not an AS number; write whole digits, such as 64496", text)
 		}
 		tags.ASNs = append(tags.ASNs, uint32(asn))
-	}
-	// A spreadsheet that writes 64496 as 64,496 would otherwise give two numbers.
-	if parts := strings.Split(fields.ASN, ","); len(parts) > 1 && len(parts[0]) <= 3 && !slices.ContainsFunc(parts[1:], func(part string) bool { return len(part) != 3 }) {
-		return nil, fmt.Errorf("%q may be one AS number or several: write it with no comma, or part the numbers with spaces", fields.ASN)
 	}
 	for _, text := range splitList(fields.IP) {
 		prefix, err := config.ParsePrefix(text)
