@@ -167,6 +167,9 @@ func (ch *change) withoutRevoked(sets []zone.RRset) (kept []zone.RRset, dropped 
 	var keys []store.Fingerprint
 	found := map[string][]store.Fingerprint{}
 	for _, set := range sets {
+		if err := ch.tx.Interrupted(); err != nil {
+			return nil, nil, nil, err
+		}
 		for _, rdata := range set.Data {
 			if held := barsOf(set.Name, set.Type, rdata); len(held) > 0 {
 				found[string(set.Name)+string(rdata)], keys = held, append(keys, held...)

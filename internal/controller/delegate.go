@@ -24,8 +24,10 @@ func (z *zoneEdit) delegate() error {
 	if parent == nil {
 		return z.undelegate()
 	}
-	ready := len(z.Delegation.Names) > 0 || (z.Confirmed > 0 || z.Version == 0 && z.Hosting.Listed) && !(z.Delegation.Moving && z.Awaiting) ||
-		z.Config.Served() && parent.Config.Served() && len(z.Config.Witnesses()) == 0
+	answers := z.Confirmed > 0 || z.Version == 0 && z.Hosting.Listed
+	incomplete := z.Delegation.Moving && z.Awaiting
+	sameServer := z.Config.Served() && parent.Config.Served() && len(z.Config.Witnesses()) == 0
+	ready := len(z.Delegation.Names) > 0 || answers && !incomplete || sameServer
 	if z.Delegation.Waiting = !ready; !ready {
 		return nil
 	}

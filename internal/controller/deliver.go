@@ -73,8 +73,8 @@ func (r *run) deliverTo(ctx context.Context, names []zone.Name) (progressed bool
 
 // deliverBatch hands over the keys that are due. Unless commands is true, it skips and gives those that need one.
 func (r *run) deliverBatch(ctx context.Context, lockName string, names []zone.Name, commands bool) (skipped []zone.Name, progressed bool, err error) {
-	lock, err := r.store.Lock(ctx, lockName)
-	if err != nil {
+	lock, err := r.lockDelivery(ctx, lockName)
+	if err != nil || lock == nil {
 		return nil, false, err
 	}
 	defer lock.Release()
@@ -115,6 +115,20 @@ func (r *run) deliverBatch(ctx context.Context, lockName string, names []zone.Na
 	}
 	_ = group.Wait()
 	return skipped, true, r.recordHandovers(ctx, batch)
+}
+
+// lockDelivery gives nil if a revocation would have to wait. The run that holds the lock then finds the delivery due.
+func (r *run) lockDelivery(ctx context.Context, name string) (*store.Lock, error) {
+	if r.priority == store.Ordinary {
+		return r.store.Lock(ctx, name)
+	}
+	limited, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+	defer cancel()
+	lock, err := r.store.Lock(limited, name)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, nil
+	}
+	return lock, err
 }
 
 func (ch *change) prepare(id *tracked, step rotation.Step) *handover {
@@ -227,6 +241,9 @@ func (ch *change) recordHandover(h *handover) error {
 			// cuts it off for a moment, so they are spaced out.
 			const spacing = 10
 			pending.Swapped, retry = false, ch.now.Add(spacing*seconds(min(id.Spec.TTL, selectors.InPlaceTTL)))
+		}
+		if id.Revocation != nil && h.key != nil { // the folder has to be emptied again
+			id.Delivered = h.receipt
 		}
 		ch.fail(id, h.err, retry)
 		return ch.advance(id)

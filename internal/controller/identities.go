@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -119,7 +120,7 @@ func (ch *change) publish(id *tracked) error {
 		id.note(set)
 	}
 	id.dirty = true
-	return err
+	return cmp.Or(err, ch.tx.Interrupted())
 }
 
 func (id *tracked) note(set zone.RRset) {

@@ -2,6 +2,7 @@ package controller
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -134,7 +135,7 @@ func (c *Controller) Apply(ctx context.Context, declaration *Declaration, option
 		}
 		p, err := ch.plan(declaration, options)
 		for i := 0; err == nil && i < len(p.actions); i++ {
-			err = p.actions[i]()
+			err = cmp.Or(p.actions[i](), ch.tx.Interrupted())
 		}
 		if err != nil {
 			return err

@@ -32,6 +32,9 @@ func (p *planner) planIdentities() error {
 	}
 	declared := map[zone.Name]bool{}
 	for _, identity := range p.declaration.Config.Identities {
+		if err := p.tx.Interrupted(); err != nil {
+			return err
+		}
 		declared[identity.Name] = true
 		p.planIdentity(identity)
 	}

@@ -276,7 +276,7 @@ func (r *run) confirmAll(ctx context.Context, onlyUrgent bool, wanted func(*stor
 		for i := 0; err == nil && i < len(unconfirmed); i++ {
 			z, want := unconfirmed[i], false
 			remote := !z.Config.Served() || len(z.Config.Witnesses()) > 0
-			if want, err = wanted(tx, z); want && !r.failedZones[z.ID] && !(r.Quick && remote) {
+			if want, err = wanted(tx, z); want && !r.failedZones[z.ID] && (!r.Quick || !remote) {
 				zones = append(zones, z)
 			}
 		}

@@ -2,6 +2,7 @@ package controller
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -60,7 +61,7 @@ func (z *zoneEdit) tendSoon() { z.Tend, z.dirty = store.At(time.Time{}), true }
 // In a provider's zone, each RRset that this alters becomes pending.
 func (z *zoneEdit) put(source store.Source, name zone.Name, sets []zone.RRset) (old []zone.RRset, err error) {
 	node, err := z.edit().Node(name)
-	if err != nil {
+	if err = cmp.Or(err, z.ch.tx.Interrupted()); err != nil {
 		return nil, err
 	}
 	if old, err = store.Share(node, source); err != nil || sameSets(old, sets) {

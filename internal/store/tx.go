@@ -24,6 +24,14 @@ type Tx struct {
 // Context ends when the transaction is to stop. Long work inside it must watch this.
 func (tx *Tx) Context() context.Context { return tx.ctx }
 
+// Interrupted gives the reason, once the transaction is to stop.
+func (tx *Tx) Interrupted() error {
+	if tx.ctx.Err() != nil {
+		return context.Cause(tx.ctx)
+	}
+	return nil
+}
+
 // ExpectBulk lets the transaction keep more of the database in memory.
 func (tx *Tx) ExpectBulk() error {
 	tx.bulk = true
@@ -49,8 +57,8 @@ func (tx *Tx) end(committed bool) {
 }
 
 func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
-	if tx.ctx.Err() != nil {
-		return nil, context.Cause(tx.ctx)
+	if err := tx.Interrupted(); err != nil {
+		return nil, err
 	}
 	statement := tx.statements[query]
 	if statement == nil {
@@ -85,8 +93,8 @@ func (tx *Tx) each(query string, scan func(*sql.Rows) error, args ...any) error 
 	}
 	defer rows.Close()
 	for rows.Next() {
-		if tx.ctx.Err() != nil {
-			return context.Cause(tx.ctx)
+		if err := tx.Interrupted(); err != nil {
+			return err
 		}
 		if err := scan(rows); err != nil {
 			return err
