@@ -43,7 +43,7 @@ func Create(path string, build func(draft string) error) error {
 		return err
 	}
 	defer os.Remove(draft.Name())
-	if err := errors.Join(build(draft.Name()), draft.Sync(), draft.Close()); err != nil {
+	if err := errors.Join(Inherit(draft.Name()), build(draft.Name()), draft.Sync(), draft.Close()); err != nil {
 		return err
 	}
 	if err := os.Link(draft.Name(), path); err != nil && !errors.Is(err, fs.ErrExist) {
@@ -66,4 +66,18 @@ func SyncDir(path string) error {
 		return err
 	}
 	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// MakeDir makes a private folder and those above it, each as Inherit says.
+func MakeDir(path string) error {
+	if info, err := os.Stat(path); err == nil && info.IsDir() || path == filepath.Dir(path) {
+		return nil
+	}
+	if err := MakeDir(filepath.Dir(path)); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(path, 0o700); err != nil { // another process may be making it too
+		return err
+	}
+	return Inherit(path)
 }

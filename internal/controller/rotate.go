@@ -17,6 +17,9 @@ import (
 // Where lenient is true, it skips those that cannot rotate, and gives the reasons.
 func (c *Controller) Rotate(ctx context.Context, names []zone.Name, lenient bool) (skipped []error, err error) {
 	err = c.write(ctx, store.Ordinary, func(ch *change) error {
+		if err := ch.checkMaster(); err != nil { // or the request would outlive the error
+			return err
+		}
 		ids, err := ch.identities(names...)
 		skipped = nil
 		for _, id := range ids {

@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -99,7 +100,7 @@ func (z *zoneEdit) stopSigning() {
 func (c *Controller) Roll(ctx context.Context, origin zone.Name, role dnssec.Role) error {
 	return c.write(ctx, store.Ordinary, func(ch *change) error {
 		z, err := ch.knownZone(origin)
-		switch {
+		switch err = cmp.Or(err, ch.checkMaster()); {
 		case err != nil:
 			return err
 		case !z.Config.Served():

@@ -80,7 +80,7 @@ func Write(dir string, key Key) error {
 	if err != nil {
 		return err
 	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := atomicfile.MakeDir(dir); err != nil {
 		return err
 	}
 	if runtime.GOOS == "windows" { // links need a privilege there, so Read checks the pair instead
@@ -101,7 +101,11 @@ func Write(dir string, key Key) error {
 
 func writeFiles(dir string, files map[string][]byte) error {
 	for name, content := range files {
-		if err := atomicfile.Write(filepath.Join(dir, name), 0o600, content); err != nil {
+		path := filepath.Join(dir, name)
+		if err := atomicfile.Write(path, 0o600, content); err != nil {
+			return err
+		}
+		if err := atomicfile.Inherit(path); err != nil {
 			return err
 		}
 	}
@@ -109,7 +113,7 @@ func writeFiles(dir string, files map[string][]byte) error {
 }
 
 func switchTo(dir, version string, files map[string][]byte) error {
-	if err := writeFiles(version, files); err != nil {
+	if err := errors.Join(atomicfile.Inherit(version), writeFiles(version, files)); err != nil {
 		return err
 	}
 	for name := range files {

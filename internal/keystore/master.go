@@ -68,7 +68,7 @@ func readMaster(named, folder string, create bool) (text, path string, err error
 	}
 	content, err := textfile.ReadFile(path, maxSize)
 	if errors.Is(err, fs.ErrNotExist) && create && named == "" {
-		if err := os.MkdirAll(folder, 0o700); err != nil {
+		if err := atomicfile.MakeDir(folder); err != nil {
 			return "", path, err
 		}
 		err = atomicfile.Create(path, func(draft string) error {

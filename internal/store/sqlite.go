@@ -45,7 +45,7 @@ func openSQLite(ctx context.Context, place Place, create bool) (*Store, error) {
 // createSQLite builds the database under another name, so that a file with the
 // real name is either whole or damaged, and never merely unfinished.
 func createSQLite(ctx context.Context, path string) error {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	if err := atomicfile.MakeDir(filepath.Dir(path)); err != nil {
 		return err
 	}
 	return atomicfile.Create(path, func(draft string) error {
@@ -171,11 +171,15 @@ func (e *sqlite) tryLock(_ context.Context, name string, shared bool) (*Lock, er
 	if shared {
 		try = file.TryRLock
 	}
-	locked, err := try()
+	var locked bool
+	_, err := os.Lstat(file.Path())
 	if errors.Is(err, fs.ErrNotExist) {
-		if err = os.MkdirAll(filepath.Dir(file.Path()), 0o700); err == nil {
-			locked, err = try()
+		if err = atomicfile.MakeDir(filepath.Dir(file.Path())); err == nil {
+			err = errors.Join(os.WriteFile(file.Path(), nil, 0o600), atomicfile.Inherit(file.Path()))
 		}
+	}
+	if err == nil {
+		locked, err = try()
 	}
 	if err != nil {
 		return nil, fault.WithHint(fmt.Errorf("the state cannot be written: %w", err), "check the folder's owner, mode and free space")
