@@ -66,12 +66,13 @@ type treeBuilder struct {
 	weight int
 	memory []byte // holds the bytes of open
 	late   []entry
+	spare  []byte // the unused end of the block that holds the newest of late
 }
 
 func (t *treeBuilder) add(e entry) {
 	if len(t.open) > 0 {
 		if compareEntries(e, t.open[len(t.open)-1]) <= 0 {
-			t.late = append(t.late, entry{key: bytes.Clone(e.key), value: bytes.Clone(e.value)})
+			t.setAside(e)
 			return
 		}
 		if t.weight+e.weight() > pageSize {
@@ -82,6 +83,20 @@ func (t *treeBuilder) add(e entry) {
 	t.memory = append(append(t.memory, e.key...), e.value...)
 	t.open = append(t.open, entry{key: t.memory[start : start+len(e.key)], value: t.memory[start+len(e.key):]})
 	t.weight += e.weight()
+}
+
+// setAside copies into blocks that grow with the zone, since a store that is
+// ordered by NSEC3 hash gives nearly every ordinary RRset out of order.
+func (t *treeBuilder) setAside(e entry) {
+	const perEntry, largest = 64, 1 << 20
+	size := len(e.key) + len(e.value)
+	if len(t.spare) < size {
+		t.spare = make([]byte, size+min(perEntry*len(t.late), largest))
+	}
+	key, value := t.spare[:len(e.key):len(e.key)], t.spare[len(e.key):size:size]
+	copy(key, e.key)
+	copy(value, e.value)
+	t.late, t.spare = append(t.late, entry{key: key, value: value}), t.spare[size:]
 }
 
 func (t *treeBuilder) closeLeaf() {

@@ -125,10 +125,10 @@ func (k *signer) failed(origin zone.Name, err error) error {
 	return fmt.Errorf("key %d (%s) of zone %s cannot sign: %w", k.tag, k.Role, origin.Bare(), err)
 }
 
-// stamp notes on the node when its signatures come due and run out.
-func (b *signingBatch) stamp(node *Node) {
+// stamp notes on the node when its signatures come due and run out. all is its All.
+func (b *signingBatch) stamp(node *Node, all []zone.RRset) {
 	node.Refresh, node.Expires = 0, 0
-	for i, set := range node.All() {
+	for i, set := range all {
 		for _, sig := range set.Sigs {
 			expiry := rrsig(sig).expiry(b.policy.latest())
 			if refresh := b.policy.refresh(set, expiry); node.Refresh == 0 || refresh < node.Refresh {

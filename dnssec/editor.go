@@ -84,6 +84,9 @@ func (e *Editor) entry(name zone.Name) (*entry, error) {
 	if !name.Within(e.origin) {
 		return nil, fmt.Errorf("%s is outside the zone %s", name.Bare(), e.origin.Bare())
 	}
+	if e.storage == nil {
+		return e.adopt(&Node{Name: name}), nil
+	}
 	if err := e.Load([]zone.Name{name}); err != nil {
 		return nil, err
 	}
@@ -171,6 +174,7 @@ func (e *Editor) Commit(ctx context.Context, policy Policy, meanwhile func() err
 		}
 	}
 	batch := newSigningBatch(e.origin, policy)
+	batch.jobs = make([]signingJob, 0, 2*len(e.touched))
 	for _, open := range e.touched {
 		if open != apex {
 			batch.review(open)
@@ -249,9 +253,11 @@ func (e *Editor) version(apex *entry, batch *signingBatch) Version {
 	version := Version{Changeset: zone.Changeset{
 		Origin: e.origin, From: apex.stored.Set(dns.TypeSOA).Serial(), To: apex.Set(dns.TypeSOA).Serial(),
 	}}
+	version.Nodes, version.Changeset.Added = make([]*Node, 0, len(e.touched)), make([]zone.RRset, 0, len(batch.jobs))
+	var before, after []zone.RRset
 	for _, open := range e.touched {
-		batch.stamp(&open.Node)
-		before, after := open.stored.All(), open.All()
+		before, after = open.stored.appendAll(before[:0]), open.appendAll(after[:0])
+		batch.stamp(&open.Node, after)
 		count := len(version.Changeset.Removed) + len(version.Changeset.Added)
 		version.Changeset.Removed = appendMissing(version.Changeset.Removed, before, after)
 		version.Changeset.Added = appendMissing(version.Changeset.Added, after, before)

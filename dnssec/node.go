@@ -67,8 +67,10 @@ func (n *Node) Set(rrtype uint16) zone.RRset {
 }
 
 // All gives every RRset of the node, its denial records last.
-func (n *Node) All() []zone.RRset {
-	all := append(make([]zone.RRset, 0, len(n.Sets)+2), n.Sets...)
+func (n *Node) All() []zone.RRset { return n.appendAll(make([]zone.RRset, 0, len(n.Sets)+2)) }
+
+func (n *Node) appendAll(all []zone.RRset) []zone.RRset {
+	all = append(all, n.Sets...)
 	for _, link := range [2]zone.RRset{n.NSEC, n.NSEC3} {
 		if len(link.Data) > 0 {
 			all = append(all, link)

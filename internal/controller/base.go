@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -198,14 +199,16 @@ func (ch *change) withoutRevoked(sets []zone.RRset) (kept []zone.RRset, dropped 
 	return kept, dropped, uses, err
 }
 
-// byName splits sets, which are in the order of their names, by name.
-func byName(sets []zone.RRset) map[zone.Name][]zone.RRset {
-	nodes := make(map[zone.Name][]zone.RRset, len(sets))
-	for start, end := 0, 0; start < len(sets); start = end {
-		for end < len(sets) && sets[end].Name == sets[start].Name {
-			end++
+// eachName splits sets, which are in the order of their names, by name.
+func eachName(sets []zone.RRset) iter.Seq2[zone.Name, []zone.RRset] {
+	return func(yield func(zone.Name, []zone.RRset) bool) {
+		for start, end := 0, 0; start < len(sets); start = end {
+			for end < len(sets) && sets[end].Name == sets[start].Name {
+				end++
+			}
+			if !yield(sets[start].Name, sets[start:end:end]) {
+				return
+			}
 		}
-		nodes[sets[start].Name] = sets[start:end:end]
 	}
-	return nodes
 }

@@ -1,9 +1,11 @@
 package controller
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -34,43 +36,68 @@ func (c *Controller) Export(ctx context.Context, origin zone.Name, out io.Writer
 	return writeNodes(out, nodes)
 }
 
+// keyedNode is a node with the key that orders it.
+type keyedNode struct {
+	key string
+	*dnssec.Node
+}
+
 // writeNodes writes the SOA first, then the names in canonical order, then the NSEC3 chain.
 func writeNodes(out io.Writer, nodes []*dnssec.Node) error {
-	type keyed struct {
-		key  string
-		node *dnssec.Node
-	}
-	sorted := make([]keyed, len(nodes))
-	for i, node := range nodes {
-		sorted[i] = keyed{node.Name.SortKey(), node}
-	}
-	byKey := func(a, b keyed) int { return strings.Compare(a.key, b.key) }
-	slices.SortFunc(sorted, byKey)
-	writer := zone.NewWriter(out)
-	var err error
-	write := func(set zone.RRset) {
-		if err == nil && len(set.Data) > 0 {
-			err = writer.Write(set)
-		}
-	}
-	for i, entry := range sorted {
-		write(entry.node.Set(dns.TypeSOA))
-		for _, set := range entry.node.Sets {
-			if set.Type != dns.TypeSOA {
-				write(set)
+	orders := [2][]keyedNode{}
+	_ = inParallel(len(orders), func(order int) error {
+		sorted := make([]keyedNode, len(nodes))
+		for i, node := range nodes {
+			if sorted[i] = (keyedNode{string(node.NSEC3.Name), node}); order == 0 {
+				sorted[i].key = node.Name.SortKey()
 			}
 		}
-		write(entry.node.NSEC)
-		sorted[i].key = string(entry.node.NSEC3.Name)
-	}
-	slices.SortFunc(sorted, byKey)
-	for _, entry := range sorted {
-		write(entry.node.NSEC3)
-	}
+		slices.SortFunc(sorted, func(a, b keyedNode) int { return strings.Compare(a.key, b.key) })
+		orders[order] = sorted
+		return nil
+	})
+	err := writeInOrder(out, orders[0], func(sets []zone.RRset, node *dnssec.Node) []zone.RRset {
+		sets = append(sets, node.Set(dns.TypeSOA))
+		for _, set := range node.Sets {
+			if set.Type != dns.TypeSOA {
+				sets = append(sets, set)
+			}
+		}
+		return append(sets, node.NSEC)
+	})
 	if err != nil {
 		return err
 	}
-	return writer.Flush()
+	return writeInOrder(out, orders[1], func(sets []zone.RRset, node *dnssec.Node) []zone.RRset { return append(sets, node.NSEC3) })
+}
+
+// writeInOrder writes the sets that pick appends for each node. Runs of nodes are formatted on every core.
+func writeInOrder(out io.Writer, nodes []keyedNode, pick func([]zone.RRset, *dnssec.Node) []zone.RRset) error {
+	const runLength = 4096
+	texts := make([]bytes.Buffer, runtime.GOMAXPROCS(0))
+	for round := range slices.Chunk(nodes, runLength*len(texts)) {
+		runs := slices.Collect(slices.Chunk(round, runLength))
+		err := inParallel(len(runs), func(i int) error {
+			writer := zone.NewWriter(&texts[i])
+			var sets []zone.RRset
+			for _, entry := range runs[i] {
+				sets = pick(sets[:0], entry.Node)
+				for _, set := range sets {
+					if len(set.Data) > 0 {
+						_ = writer.Write(set) // Flush reports the error
+					}
+				}
+			}
+			return writer.Flush()
+		})
+		for i := 0; err == nil && i < len(runs); i++ {
+			_, err = texts[i].WriteTo(out)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // DS gives the DS records for a zone's parent. The warning, if any, says why they should not go there yet.

@@ -75,7 +75,7 @@ func (c *Controller) SignFile(ctx context.Context, unsigned *Unsigned, settings 
 	policy.Keys, policy.Chains, policy.MinSerial = ring.Keys, ring.Chains(), signed.Serial
 	policy.Open = func(key dnssec.Key) (crypto.Signer, error) { return signers[key.Private], nil }
 	editor := dnssec.NewEditor(origin, nil)
-	for name, node := range byName(sets) {
+	for name, node := range eachName(sets) {
 		if name == origin {
 			node = slices.Concat(node, ring.ApexSets(origin, settings.Settings))
 		}

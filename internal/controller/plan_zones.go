@@ -153,7 +153,7 @@ func (p *planner) planBase(z *zoneEdit, b *base) error {
 	if err != nil {
 		return err
 	}
-	wanted, old := byName(sets), map[zone.Name][]zone.RRset{}
+	wanted, old := maps.Collect(eachName(sets)), map[zone.Name][]zone.RRset{}
 	for _, node := range nodes {
 		if old[node.Name], err = store.Share(node, store.FromBase); err != nil {
 			return err
