@@ -101,6 +101,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.statusCommand(),
 		a.logCommand(),
 		a.serveCommand(),
+		a.tokenCommand(),
 		a.lintCommand(),
 		a.zoneCommand(),
 		a.proofCommand(),

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"reflect"
 	"runtime/debug"
 	"slices"
 	"syscall"
@@ -64,6 +65,9 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 	daemon, err := serve.Start(ctx, c, options)
 	if err != nil {
 		return err
+	}
+	if daemon.URL != "" {
+		logger.Info("serving the status page, metrics and API", "url", daemon.URL)
 	}
 	logger.Info("answering", "addresses", daemon.Addresses)
 	a.suggestQuery(ctx, daemon)
@@ -134,7 +138,7 @@ func (a *app) reload(ctx context.Context, daemon *serve.Daemon, running serve.Op
 	if err := applyLogged(ctx, daemon.Controller, declaration, controller.ApplyOptions{}); err != nil {
 		return err
 	}
-	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || server.HTTP != running.Server.HTTP {
+	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || !reflect.DeepEqual(server.HTTP, running.Server.HTTP) {
 		daemon.Logger.Warn("changes under `server` take effect at the next start")
 	}
 	if err := daemon.Sync(ctx); err != nil {

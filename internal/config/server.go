@@ -19,11 +19,11 @@ type Server struct {
 	RateLimit         authserver.RateLimit
 	MaxTCPConnections int
 	TCPIdleTimeout    time.Duration
-	HTTP              string
+	HTTP              Web
 }
 
 var (
-	serverKeys    = []string{"listen", "advertise", "rate_limit", "tcp_connections", "tcp_idle_timeout", "http"}
+	serverKeys    = []string{"listen", "advertise", "rate_limit", "tcp_connections", "tcp_idle_timeout", "http", "http_tls", "http_insecure", "http_hosts", "http_rate"}
 	rateLimitKeys = []string{"per_second", "slip", "exempt"}
 )
 
@@ -34,7 +34,7 @@ func (d *decoder) server(n *node) Server {
 		RateLimit:         d.rateLimit(f.get("rate_limit")),
 		MaxTCPConnections: int(d.number(f.get("tcp_connections"), 0, 1, math.MaxInt32)),
 		TCPIdleTimeout:    d.lifetime(f.get("tcp_idle_timeout"), 0),
-		HTTP:              d.text(f.get("http")),
+		HTTP:              d.web(f),
 	}
 	for _, item := range d.items(f.get("listen")) {
 		addresses, err := ParseListen(d.text(item))

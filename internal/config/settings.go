@@ -29,6 +29,8 @@ type TSIGKey struct {
 	Name      zone.Name `json:"name"`
 	Algorithm string    `json:"algorithm"`
 	Secret    Secret    `json:"secret"`
+	// Update is the names of the SAIP agents that the key may add and delete.
+	Update Scope `json:"update,omitempty"`
 }
 
 // Hook is told of revocations, rotations and failures.
@@ -76,7 +78,7 @@ func (k TSIGKey) Reveal(unseal func(name string) ([]byte, error)) ([]byte, error
 }
 
 var (
-	tsigKeys = []string{"algorithm", "secret", "secret_file"}
+	tsigKeys = []string{"algorithm", "secret", "secret_file", "update"}
 	hookKeys = []string{"run", "url", "url_file", "token", "token_file", "timeout"}
 )
 
@@ -87,7 +89,7 @@ func (d *decoder) settings(top fields) Settings {
 	}
 	for name, value := range d.pairs(top.get("tsig")) {
 		f := d.fields(value, tsigKeys)
-		key := TSIGKey{Name: d.name(name)}
+		key := TSIGKey{Name: d.name(name), Update: each(d, f.get("update"), d.pattern)}
 		key.Algorithm = d.choice(f.get("algorithm"), "hmac-sha256", "hmac-sha256", "hmac-sha384", "hmac-sha512", "hmac-sha224", "hmac-sha1")
 		if key.Secret = d.secret(f, "secret", "tsig/"+key.Name.Bare()); key.Secret.IsZero() {
 			d.fail(name, `write secret: "${NAME}", or secret_file: PATH`, "this TSIG key has no secret")

@@ -39,6 +39,8 @@ type Options struct {
 	Logger *slog.Logger
 	// OnEntries is called with the audit entries of each commit.
 	OnEntries func([]store.Entry)
+	// OnZoneFailure is called each time that work on a zone fails.
+	OnZoneFailure func(zone.Name)
 }
 
 // Controller changes one state. It is safe for concurrent use.

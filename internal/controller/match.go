@@ -21,11 +21,16 @@ func (e *NoMatch) Error() string { return fmt.Sprintf("no identity matches %q", 
 // Match gives the identities that the patterns name, in order of name. A pattern
 // is an identity's name, its bare name where that is unique, the name of one of
 // its records, or a glob. One that fits nothing is an error.
-func (c *Controller) Match(ctx context.Context, patterns []string) (names []zone.Name, err error) {
+func (c *Controller) Match(ctx context.Context, patterns []string) ([]zone.Name, error) {
+	return c.MatchWithin(ctx, config.Everything(), patterns)
+}
+
+// MatchWithin is Match as if no identity outside the scope existed.
+func (c *Controller) MatchWithin(ctx context.Context, scope config.Scope, patterns []string) (names []zone.Name, err error) {
 	err = c.store.Read(ctx, func(tx *store.Tx) error {
 		var texts []string
 		for _, pattern := range patterns {
-			found, err := match(tx, pattern)
+			found, err := match(tx, scope, pattern)
 			if err == nil && len(found) == 0 {
 				err = fault.Input(&NoMatch{pattern}, "`keyzone status` lists the identities")
 			}
@@ -50,26 +55,27 @@ func (c *Controller) Match(ctx context.Context, patterns []string) (names []zone
 // IsGlob reports whether a pattern can fit several identities.
 func IsGlob(pattern string) bool { return strings.ContainsAny(pattern, "*?[") }
 
-func match(tx *store.Tx, pattern string) (found []string, err error) {
+func match(tx *store.Tx, scope config.Scope, pattern string) (found []string, err error) {
 	name, err := config.ParseName(pattern)
 	if IsGlob(pattern) {
 		glob := strings.TrimSuffix(strings.ToLower(strings.TrimSpace(pattern)), ".")
 		if err == nil && !strings.Contains(glob, `\`) {
 			glob = name.Bare() // with its internationalised labels converted
 		}
-		return matchGlob(tx, glob)
+		return matchGlob(tx, scope, glob)
 	}
 	if err != nil {
 		return nil, fault.Input(err, "")
 	}
 	text := name.Bare()
-	if known, err := tx.HasIdentity(name); known || err != nil {
+	if known, err := tx.HasIdentity(name); known && scope.Has(name) || err != nil {
 		return []string{text}, err
 	}
-	if holders, err := tx.LabelHolders(name); err != nil || len(holders) > 0 {
+	if holders, err := tx.LabelHolders(name); err != nil || len(holders) > 0 && scope.Has(holders[name]) {
 		return []string{holders[name].Bare()}, err
 	}
 	err = tx.EachName(text+"._", func(candidate string) { found = append(found, candidate) })
+	found = slices.DeleteFunc(found, func(candidate string) bool { return !scope.HasText(candidate) })
 	if len(found) > 1 {
 		const shown = 5
 		return nil, fault.Input(fmt.Errorf("%q is the name of %d identities: %s", pattern, len(found), strings.Join(found[:min(len(found), shown)], ", ")), "write the full name")
@@ -77,13 +83,13 @@ func match(tx *store.Tx, pattern string) (found []string, err error) {
 	return found, err
 }
 
-func matchGlob(tx *store.Tx, glob string) (found []string, err error) {
+func matchGlob(tx *store.Tx, scope config.Scope, glob string) (found []string, err error) {
 	if _, err := path.Match(glob, ""); err != nil {
 		return nil, fault.Inputf("%q is not a valid pattern", glob)
 	}
 	prefix := glob[:strings.IndexAny(glob, `*?[\`)]
 	err = tx.EachName(prefix, func(name string) {
-		if GlobFits(glob, name) {
+		if GlobFits(glob, name) && scope.HasText(name) {
 			found = append(found, name)
 		}
 	})

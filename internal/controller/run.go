@@ -148,6 +148,9 @@ func (r *run) zoneFailed(ctx context.Context, zoneID int64, cause error) error {
 		if err != nil || z == nil {
 			return err
 		}
+		if r.OnZoneFailure != nil {
+			r.OnZoneFailure(z.Name())
+		}
 		if name = z.Name().Bare(); z.Failure != cause.Error() {
 			z.Failure, z.dirty = cause.Error(), true
 			ch.audit("failed", z.Name(), z.Failure, "")

@@ -17,6 +17,7 @@ import (
 	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/web"
 )
 
 // Options is how one process serves.
@@ -33,9 +34,12 @@ type Daemon struct {
 	*controller.Controller
 	// Addresses are those that the nameserver listens on.
 	Addresses []netip.AddrPort
+	// URL is that of the status page, if there is one.
+	URL string
 
 	options  Options
 	dns      *authserver.Server
+	web      *web.Server
 	follower *follower
 	entry    store.Server
 	alive    *store.Lock
@@ -48,7 +52,7 @@ type Daemon struct {
 func Start(ctx context.Context, c *controller.Controller, options Options) (_ *Daemon, err error) {
 	d := &Daemon{Controller: c, options: options, Addresses: append([]netip.AddrPort(nil), options.Server.Listen...)}
 	d.dns = authserver.New(authserver.Config{
-		Journal: journal{c.Store()}, Logger: c.Logger, RateLimit: options.Server.RateLimit,
+		Journal: journal{c.Store()}, Update: d.update, Logger: c.Logger, RateLimit: options.Server.RateLimit,
 		MaxTCPConnections: options.Server.MaxTCPConnections, TCPIdleTimeout: options.Server.TCPIdleTimeout,
 	})
 	d.follower = newFollower(c, d.dns, options.Settings)
@@ -68,6 +72,9 @@ func Start(ctx context.Context, c *controller.Controller, options Options) (_ *D
 		return nil, err
 	}
 	if err := d.follower.sync(ctx); err != nil {
+		return nil, err
+	}
+	if err := d.listenHTTP(); err != nil {
 		return nil, err
 	}
 	if err := d.listen(false); err != nil {
@@ -163,6 +170,9 @@ func (d *Daemon) Sync(ctx context.Context) error { return d.follower.sync(ctx) }
 // Shutdown stops the scheduler, lets replies and transfers under way finish, and leaves the register.
 func (d *Daemon) Shutdown(ctx context.Context) error {
 	const drainLimit = 10 * time.Second
+	if d.web != nil { // first, since a change under way is confirmed on the nameserver
+		d.web.Shutdown(ctx)
+	}
 	ctx, cancel := context.WithTimeout(ctx, drainLimit)
 	defer cancel()
 	err := d.dns.Shutdown(ctx)

@@ -1,0 +1,151 @@
+package controller
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// UpdateRefusal is the error of a dynamic update that was not carried out.
+type UpdateRefusal struct {
+	Rcode int
+	Cause string
+}
+
+func (r *UpdateRefusal) Error() string { return r.Cause }
+
+func refusal(rcode int, name zone.Name, cause string) error {
+	return &UpdateRefusal{rcode, name.Bare() + ": " + cause}
+}
+
+// Update carries out a dynamic update (RFC 2136) that key has signed, whole or not at all.
+//
+// TSIG accepts a copy of a message for some minutes, and by then a deletion could
+// hit a newer key. So a message that has been seen only gets its first answer again.
+func (c *Controller) Update(ctx context.Context, key zone.Name, message *dns.Msg) error {
+	const clockMargin = time.Hour
+	signature := message.IsTsig()
+	if signature == nil || len(message.Question) != 1 {
+		return &UpdateRefusal{dns.RcodeFormatError, "an update needs one zone and a signature"}
+	}
+	origin, err := zone.ParseName(message.Question[0].Name)
+	if err != nil {
+		return &UpdateRefusal{dns.RcodeFormatError, err.Error()}
+	}
+	mac, expires := []byte(signature.MAC), time.Unix(int64(signature.TimeSigned)+int64(signature.Fudge), 0).Add(clockMargin)
+	priority := store.Priority(slices.ContainsFunc(message.Ns, func(rr dns.RR) bool { return rr.Header().Class != dns.ClassINET }))
+	remember := false
+	err = c.write(ctx, priority, func(ch *change) error {
+		settings, err := ch.tx.Settings()
+		if err != nil {
+			return err
+		}
+		signer, _ := settings.Key(key)
+		if len(signer.Update) == 0 {
+			return refusal(dns.RcodeRefused, key, "this TSIG key has no `update` patterns")
+		}
+		rcode, seen, err := ch.tx.UpdateRcode(mac)
+		if remember = !seen; err != nil || seen && rcode == dns.RcodeSuccess {
+			return err
+		} else if seen {
+			return &UpdateRefusal{rcode, "this is a copy of a message that was refused"}
+		}
+		z, err := ch.zoneNamed(origin)
+		if err != nil {
+			return err
+		} else if z == nil || !z.Config.Served() {
+			return refusal(dns.RcodeNotAuth, origin, "keyzone does not serve this zone")
+		}
+		if err := z.checkPrerequisites(message.Answer); err != nil {
+			return err
+		}
+		if err := z.updateAgents(signer.Update, message.Ns); err != nil {
+			return err
+		}
+		return ch.tx.RememberUpdate(mac, dns.RcodeSuccess, expires, ch.now)
+	})
+	if refused, ok := errors.AsType[*UpdateRefusal](err); ok && remember {
+		if err := c.write(ctx, store.Ordinary, func(ch *change) error { return ch.tx.RememberUpdate(mac, refused.Rcode, expires, ch.now) }); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// ownerIn gives a record's name, which must be in the zone.
+func (z *zoneEdit) ownerIn(rr dns.RR) (zone.Name, error) {
+	name, err := zone.ParseName(rr.Header().Name)
+	if err != nil {
+		return "", &UpdateRefusal{dns.RcodeFormatError, err.Error()}
+	}
+	if !name.Within(z.Name()) {
+		return "", refusal(dns.RcodeNotZone, name, "it is not in the zone "+z.Name().Bare())
+	}
+	return name, nil
+}
+
+// checkPrerequisites follows RFC 2136 §3.2.
+func (z *zoneEdit) checkPrerequisites(prerequisites []dns.RR) error {
+	var wanted []zone.RRset
+	for _, rr := range prerequisites {
+		name, err := z.ownerIn(rr)
+		if err != nil {
+			return err
+		}
+		switch h := rr.Header(); {
+		case h.Ttl == 0 && h.Rdlength == 0 && (h.Class == dns.ClassANY || h.Class == dns.ClassNONE):
+			if err := z.checkPresence(name, h.Rrtype, h.Class == dns.ClassANY); err != nil {
+				return err
+			}
+		case h.Ttl == 0 && h.Class == dns.ClassINET:
+			set, err := zone.FromRR(rr)
+			if err != nil {
+				return refusal(dns.RcodeFormatError, name, err.Error())
+			}
+			if i := slices.IndexFunc(wanted, func(other zone.RRset) bool { return other.Name == name && other.Type == set.Type }); i >= 0 {
+				wanted[i].Data = append(wanted[i].Data, set.Data...)
+			} else {
+				wanted = append(wanted, set)
+			}
+		default:
+			return refusal(dns.RcodeFormatError, name, "the prerequisite is malformed")
+		}
+	}
+	for _, set := range wanted {
+		node, err := z.tree.Node(set.Name)
+		if err != nil {
+			return err
+		}
+		have := node.Set(set.Type)
+		set.TTL = have.TTL // TTLs are not compared
+		if set.Sort(); !set.SameData(have) {
+			return refusal(dns.RcodeNXRrset, set.Name, fmt.Sprintf("its %s records are not those of the prerequisite", dns.Type(set.Type)))
+		}
+	}
+	return nil
+}
+
+func (z *zoneEdit) checkPresence(name zone.Name, rrtype uint16, wanted bool) error {
+	node, err := z.tree.Node(name)
+	if err != nil {
+		return err
+	}
+	present, ifAbsent, ifPresent := len(node.Set(rrtype).Data) > 0, dns.RcodeNXRrset, dns.RcodeYXRrset
+	if rrtype == dns.TypeANY { // an empty non-terminal is not in use (§2.4.4)
+		present, ifAbsent, ifPresent = len(node.Sets) > 0, dns.RcodeNameError, dns.RcodeYXDomain
+	}
+	switch {
+	case wanted && !present:
+		return refusal(ifAbsent, name, fmt.Sprintf("a prerequisite wants %s records, and there are none", dns.Type(rrtype)))
+	case !wanted && present:
+		return refusal(ifPresent, name, fmt.Sprintf("a prerequisite wants no %s records, and there are some", dns.Type(rrtype)))
+	}
+	return nil
+}

@@ -1,0 +1,159 @@
+package web
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+const metricsPath = "/metrics"
+
+// ZoneFailures counts the failed attempts at each zone's work. The zero value is ready to use.
+type ZoneFailures struct {
+	mu     sync.Mutex
+	counts map[zone.Name]uint64
+}
+
+// Count adds one failure.
+func (f *ZoneFailures) Count(origin zone.Name) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.counts == nil {
+		f.counts = map[zone.Name]uint64{}
+	}
+	f.counts[origin]++
+}
+
+func (f *ZoneFailures) of(origin zone.Name) uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.counts[origin]
+}
+
+func (s *Server) metrics() handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	scrape := promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+	return func(c *call) error {
+		scrape.ServeHTTP(c.w, c.Request)
+		return nil
+	}
+}
+
+// collector reads the state afresh for each scrape.
+type collector struct{ server *Server }
+
+// Describe sends nothing, since which metrics exist depends on the state.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(metrics chan<- prometheus.Metric) {
+	out := sink(metrics)
+	c.nameserver(out)
+	ctx, cancel := context.WithTimeout(context.Background(), stateTimeout)
+	defer cancel()
+	health, err := c.server.Health(ctx)
+	var declared []controller.IdentityStatus
+	if err == nil {
+		declared, err = c.server.ConfiguredIdentities(ctx)
+	}
+	out.gauge("state_up", "Whether this scrape could read the state.", one(err == nil))
+	out.gauge("state_sync_age_seconds", "Time since the nameserver last held all that was committed.", time.Since(c.server.LastSync()).Seconds())
+	if err != nil {
+		return
+	}
+	out.gauge("last_good_run_timestamp_seconds", "When all that was due was last done and confirmed; 0 for never.", float64(max(0, health.LastGoodRun.Unix())))
+	problems, keyExpiry := len(health.Problems), map[zone.Name]time.Time{}
+	for _, id := range declared {
+		problems += len(id.Problems)
+		for _, key := range id.Keys {
+			if first, known := keyExpiry[id.Zone]; key.State == selectors.Active && !key.Expires.IsZero() && (!known || key.Expires.Before(first)) {
+				keyExpiry[id.Zone] = key.Expires
+			}
+		}
+	}
+	for _, z := range health.Zones {
+		problems += len(z.Problems)
+		c.zone(out, z, health.Now)
+		if expires, ok := keyExpiry[z.Name]; ok {
+			out.gauge("key_expiry_seconds", "Time until the first active key of a declared identity expires.", expires.Sub(health.Now).Seconds(), "zone", z.Name.Bare())
+		}
+	}
+	out.gauge("problems", "Problems of the state, its zones and its declared identities.", float64(problems))
+}
+
+func (c collector) zone(out sink, z controller.ZoneStatus, now time.Time) {
+	name := z.Name.Bare()
+	out.gauge("unconfirmed_changes", "Changes that some nameserver has not shown. A new version of the zone counts as one at least.", max(float64(z.Pending), one(!z.Confirmed)), "zone", name)
+	out.gauge("unconfirmed_revocations", "Revoked RRsets that some nameserver may still show.", float64(z.Revocations), "zone", name)
+	out.gauge("zone_failing", "Whether the last attempt to sign, publish or confirm the zone failed.", one(z.Failure != ""), "zone", name)
+	const identities = "Identities, by where they come from."
+	out.gauge("identities", identities, float64(z.Counts.Declared), "zone", name, "source", "declared")
+	out.gauge("identities", identities, float64(z.Counts.Enrolled), "zone", name, "source", "enrolled")
+	out.gauge("revoked_identities", "Identities that are revoked.", float64(z.Counts.Revoked), "zone", name)
+	if z.Provider != "" {
+		out.counter("provider_errors_total", "This process's failed attempts at the work of a provider's zone.", c.server.Failures.of(z.Name), "zone", name, "provider", z.Provider)
+	} else {
+		out.gauge("zone_serial", "The zone's serial in the state.", float64(z.Serial), "zone", name)
+	}
+	if z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero() {
+		out.gauge("signature_expiry_seconds", "Time before which no signature of the zone expires.", z.DNSSEC.Expires.Sub(now).Seconds(), "zone", name)
+	}
+}
+
+func (c collector) nameserver(out sink) {
+	stats := c.server.Stats()
+	for transport, counted := range map[string]map[string]uint64{"udp": stats.UDP, "tcp": stats.TCP} {
+		// A series that starts at 0 lets rate() see its first event.
+		counts := map[string]uint64{"NOERROR": 0, "NXDOMAIN": 0, "SERVFAIL": 0, "REFUSED": 0}
+		maps.Copy(counts, counted)
+		for rcode, count := range counts {
+			out.counter("dns_queries_total", "Requests that the nameserver answered.", count, "transport", transport, "rcode", rcode)
+		}
+	}
+	for action, count := range map[string]uint64{"dropped": stats.Dropped, "truncated": stats.Slipped} {
+		out.counter("dns_rate_limited_total", "Replies that rate limiting held back.", count, "action", action)
+	}
+	for result, count := range map[string]uint64{"axfr": stats.AXFR, "ixfr": stats.IXFR, "refused": stats.TransfersRefused, "failed": stats.TransfersFailed} {
+		out.counter("dns_transfers_total", "Zone transfers.", count, "result", result)
+	}
+	for result, count := range map[string]uint64{"acknowledged": stats.Notifies, "failed": stats.NotifiesFailed} {
+		out.counter("dns_notifies_total", "NOTIFY messages to secondaries.", count, "result", result)
+	}
+	out.counter("dns_panics_total", "Requests that were lost to a bug.", stats.Panics)
+}
+
+// sink takes samples. Labels come as a name and then its value.
+type sink chan<- prometheus.Metric
+
+func (s sink) gauge(name, help string, value float64, labels ...string) {
+	s.send(prometheus.GaugeValue, name, help, value, labels)
+}
+
+func (s sink) counter(name, help string, value uint64, labels ...string) {
+	s.send(prometheus.CounterValue, name, help, float64(value), labels)
+}
+
+func (s sink) send(kind prometheus.ValueType, name, help string, value float64, pairs []string) {
+	labels := prometheus.Labels{}
+	for pair := range slices.Chunk(pairs, 2) {
+		labels[pair[0]] = pair[1]
+	}
+	s <- prometheus.MustNewConstMetric(prometheus.NewDesc("keyzone_"+name, help, nil, labels), kind, value)
+}
+
+func one(set bool) float64 {
+	if set {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,178 @@
+package web
+
+import (
+	"bytes"
+	"cmp"
+	"embed"
+	"html/template"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+//go:embed assets
+var assets embed.FS
+
+const (
+	pageRows      = 50
+	shownZones    = 12
+	shownProblems = 10
+	shownEntries  = 8
+)
+
+// pages is the status page. It has no script, and only reads.
+type pages struct {
+	*Server
+	templates *template.Template
+}
+
+func newPages(s *Server) pages {
+	functions := template.FuncMap{"number": number, "stamp": stamp, "relative": relative, "timeline": newTimeline, "axis": axis, "state": stateOf}
+	return pages{s, template.Must(template.New("").Funcs(functions).ParseFS(assets, "assets/*.html"))}
+}
+
+func serveStyle(w http.ResponseWriter, r *http.Request) {
+	http.ServeFileFS(w, r, assets, "assets/style.css")
+}
+
+// view is what a template draws. Each page fills in its own part.
+type view struct {
+	Title   string
+	Now     time.Time
+	Replica bool
+
+	Summary  summary
+	Zones    []controller.ZoneStatus
+	Problems []string
+
+	Identities          []controller.IdentityStatus
+	Search, After, Next string
+	// Only is "declared" to leave the enrolled fleet out of the list.
+	Only string
+
+	Entries []store.Entry
+	// Subject is the name that the entries are about, and Older the ID that the next page lies before.
+	Subject string
+	Older   int64
+}
+
+type summary struct {
+	Zones, Identities, Enrolled, Revoked, Unconfirmed, Problems int
+	LastGoodRun, SignaturesExpire                               time.Time
+}
+
+func (p pages) render(c *call, name string, v view) error {
+	v.Now, v.Replica = p.Now(), p.Replica
+	var page bytes.Buffer
+	if err := p.templates.ExecuteTemplate(&page, name, v); err != nil {
+		return err
+	}
+	c.w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	_, _ = page.WriteTo(c.w) // the client may have gone
+	return nil
+}
+
+func (p pages) overview(c *call) error {
+	query := c.URL.Query()
+	v := view{Title: "Status", Search: query.Get("q"), After: query.Get("after"), Only: query.Get("only")}
+	health, err := p.Health(c.Context())
+	if err != nil {
+		return err
+	}
+	declared, err := p.ConfiguredIdentities(c.Context())
+	if err != nil {
+		return err
+	}
+	if v.summarise(health, declared); !query.Has("zones") {
+		v.Zones, v.Problems = v.Zones[:min(len(v.Zones), shownZones)], v.Problems[:min(len(v.Problems), shownProblems)]
+	}
+	if v.Only == "declared" {
+		v.Identities, v.Next = cutPage(slices.DeleteFunc(declared, func(id controller.IdentityStatus) bool {
+			return id.Name.Bare() <= v.After || !strings.HasPrefix(id.Name.Bare(), searchPrefix(v.Search))
+		}), pageRows)
+	} else if v.Identities, v.Next, err = p.identityPage(c, v.Search, pageRows); err != nil {
+		return err
+	}
+	if v.Entries, err = p.Log(c.Context(), "", 0, shownEntries); err != nil {
+		return err
+	}
+	return p.render(c, "overview", v)
+}
+
+func (v *view) summarise(health controller.Health, declared []controller.IdentityStatus) {
+	sum := summary{Zones: len(health.Zones), LastGoodRun: health.LastGoodRun}
+	v.Zones, v.Problems = health.Zones, health.Problems
+	slices.SortFunc(v.Zones, func(a, b controller.ZoneStatus) int {
+		return cmp.Or(len(b.Problems)-len(a.Problems), cmp.Compare(a.Name.SortKey(), b.Name.SortKey()))
+	})
+	for _, z := range v.Zones {
+		sum.Identities += z.Counts.Declared + z.Counts.Enrolled
+		sum.Enrolled += z.Counts.Enrolled
+		sum.Revoked += z.Counts.Revoked
+		if !z.Confirmed {
+			sum.Unconfirmed++
+		}
+		if z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero() && (sum.SignaturesExpire.IsZero() || z.DNSSEC.Expires.Before(sum.SignaturesExpire)) {
+			sum.SignaturesExpire = z.DNSSEC.Expires
+		}
+		for _, problem := range z.Problems {
+			v.Problems = append(v.Problems, z.Name.Bare()+": "+problem)
+		}
+	}
+	for _, id := range declared {
+		for _, problem := range id.Problems {
+			v.Problems = append(v.Problems, id.Name.Bare()+": "+problem)
+		}
+	}
+	sum.Problems = len(v.Problems)
+	v.Summary = sum
+}
+
+func (p pages) identity(c *call) error {
+	id, err := p.oneIdentity(c, c.URL.Query().Get("name"))
+	if err != nil {
+		return err
+	}
+	v := view{Title: id.Name.Bare(), Subject: id.Name.Bare(), Identities: []controller.IdentityStatus{id}}
+	if err := p.loadEntries(c, &v, id.Name, 0); err != nil {
+		return err
+	}
+	return p.render(c, "identity", v)
+}
+
+func (p pages) audit(c *call) error {
+	query := c.URL.Query()
+	v := view{Title: "Audit trail", Subject: query.Get("name")}
+	before, err := strconv.ParseInt(cmp.Or(query.Get("before"), "0"), 10, 64)
+	if err != nil {
+		return fault.Inputf("before is not the number of an entry")
+	}
+	var subject zone.Name
+	if v.Subject != "" {
+		if subject, err = config.ParseName(v.Subject); err != nil {
+			return fault.Input(err, "")
+		}
+		if id, err := p.oneIdentity(c, v.Subject); err == nil { // otherwise it is a zone, or an identity that is gone
+			subject = id.Name
+		}
+	}
+	if err := p.loadEntries(c, &v, subject, before); err != nil {
+		return err
+	}
+	return p.render(c, "audit", v)
+}
+
+func (p pages) loadEntries(c *call, v *view, subject zone.Name, before int64) (err error) {
+	if v.Entries, err = p.Log(c.Context(), subject, before, pageRows+1); len(v.Entries) > pageRows {
+		v.Entries, v.Older = v.Entries[:pageRows], v.Entries[pageRows-1].ID
+	}
+	return err
+}

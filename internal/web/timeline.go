@@ -1,0 +1,147 @@
+package web
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/selectors"
+)
+
+const (
+	day = 24 * time.Hour
+	// reach is how far the axis goes each way from now.
+	reach = 365 * day
+	// laneHeight is in pixels. Positions along the axis are in percent.
+	laneHeight = 11
+	maxLanes   = 4
+)
+
+// place puts a time on an axis that is logarithmic both ways from now, so
+// that a wait of minutes and a key of months show in one picture.
+func place(offset time.Duration) float64 {
+	const grain = 5 * time.Minute
+	share := math.Log1p(float64(min(offset.Abs(), reach))/float64(grain)) / math.Log1p(float64(reach/grain))
+	return 50 + 49*math.Copysign(share, float64(offset))
+}
+
+type tick struct {
+	X     float64
+	Label string
+}
+
+func axis() []tick {
+	return []tick{
+		{place(-30 * day), "−30 d"}, {place(-day), "−1 d"}, {place(-time.Hour), "−1 h"}, {place(0), "now"},
+		{place(time.Hour), "+1 h"}, {place(day), "+1 d"}, {place(30 * day), "+30 d"},
+	}
+}
+
+// timeline draws an identity's latest keys, one in each lane, the newest at the top.
+type timeline struct {
+	Height int
+	Bars   []bar
+	// Next is where the next event lies, or 0 if there is none.
+	Next float64
+}
+
+type bar struct {
+	X, Width     float64
+	Y            int
+	Class, Title string
+}
+
+func newTimeline(id controller.IdentityStatus, now time.Time) timeline {
+	const leastWidth, margin = 1.2, 4
+	t := timeline{Height: margin}
+	if id.Next != nil {
+		t.Next = place(id.Next.At.Sub(now))
+	}
+	for _, key := range slices.Backward(id.Keys[max(0, len(id.Keys)-maxLanes):]) {
+		draw := func(state selectors.State, from, to time.Time, class string) {
+			x := place(from.Sub(now))
+			title := fmt.Sprintf("%s %.8s: %s", key.Record.Label(), key.Fingerprint, state)
+			if from.Before(now) {
+				title += " from " + stamp(from)
+			}
+			t.Bars = append(t.Bars, bar{x, max(place(to.Sub(now))-x, leastWidth), t.Height, string(state) + class, title})
+		}
+		end, past := cmp.Or(key.Ended, now), ""
+		if key.State == selectors.Retired || key.State == selectors.Revoked {
+			past = " past"
+		}
+		draw(selectors.Pending, key.Created, cmp.Or(key.Activated, end), past)
+		if !key.Activated.IsZero() {
+			draw(selectors.Active, key.Activated, end, past)
+		}
+		switch {
+		case key.State == selectors.Draining:
+			draw(key.State, key.Ended, key.Retires, "")
+		case past != "":
+			draw(key.State, key.Ended, key.Ended, "")
+		case id.Next != nil && slices.Contains(stateOf(id), selectors.Pending): // until the changeover
+			draw(key.State, now, id.Next.At, " ahead")
+		default:
+			draw(key.State, now, cmp.Or(key.Expires, now.Add(reach)), " ahead")
+		}
+		t.Height += laneHeight
+	}
+	t.Height = max(t.Height, laneHeight+margin) + 1
+	return t
+}
+
+// stateOf sums up an identity by the states of its live keys.
+func stateOf(id controller.IdentityStatus) (states []selectors.State) {
+	if id.Revoked {
+		return []selectors.State{selectors.Revoked}
+	}
+	for _, state := range []selectors.State{selectors.Pending, selectors.Active, selectors.Draining} {
+		if slices.ContainsFunc(id.Keys, func(key controller.KeyStatus) bool { return key.State == state }) {
+			states = append(states, state)
+		}
+	}
+	return states
+}
+
+func stamp(at time.Time) string {
+	if at.IsZero() {
+		return ""
+	}
+	return at.UTC().Format(time.DateTime)
+}
+
+func relative(at, now time.Time) string {
+	length := at.Sub(now).Abs()
+	text := fmt.Sprintf("%.0f days", length.Hours()/24)
+	switch {
+	case length < time.Second:
+		return "now"
+	case length < 2*time.Minute:
+		text = fmt.Sprintf("%.0f s", length.Seconds())
+	case length < 2*time.Hour:
+		text = fmt.Sprintf("%.0f min", length.Minutes())
+	case length < 3*day:
+		text = fmt.Sprintf("%.0f h", length.Hours())
+	}
+	if at.Before(now) {
+		return text + " ago"
+	}
+	return "in " + text
+}
+
+// number gives the sum of counts, with commas between the thousands.
+func number(counts ...int) string {
+	sum := 0
+	for _, count := range counts {
+		sum += count
+	}
+	text := strconv.Itoa(sum)
+	for i := len(text) - 3; i > 0; i -= 3 {
+		text = text[:i] + "," + text[i:]
+	}
+	return text
+}
