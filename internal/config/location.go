@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/lazy"
 )
 
@@ -31,6 +32,9 @@ func (l Location) Resolve() (url, folder string, err error) {
 		if folder, err = cmp.Or(l.Folder, defaultFolder).Expand(); err != nil {
 			return "", "", err
 		}
+	}
+	if strings.Contains(folder, "://") { // it may hold a password, so it becomes no folder's name and is not repeated
+		return "", "", fault.Inputf("the state is a folder, or a URL that starts with postgres://")
 	}
 	if !filepath.IsAbs(folder) {
 		folder = filepath.Join(l.Base, folder)
