@@ -41,8 +41,12 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 	defer hooks.Wait()
 	defer cancel()
 	hooks.Go(func() { d.tellHook(ctx, ran) })
+	hooks.Go(func() {
+		defer cancel()
+		d.keep(ctx, lock)
+	})
 	retry, lastTrouble := firstRetry, ""
-	for lock.Check(ctx) == nil && ctx.Err() == nil {
+	for ctx.Err() == nil {
 		report, err := d.Run(ctx, controller.RunOptions{SurveyEvery: surveyEvery})
 		signal(ran)
 		pause, failure := idleLimit, errors.Join(append(report.Failures, err)...)
@@ -61,6 +65,16 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 		}
 		if d.await(ctx, pause) {
 			retry = firstRetry
+		}
+	}
+}
+
+// keep returns once the scheduler's lock is lost, since another server then takes it.
+func (d *Daemon) keep(ctx context.Context, lock *store.Lock) {
+	for d.Clock.Sleep(ctx, time.Second) == nil {
+		if err := lock.Check(ctx); err != nil && ctx.Err() == nil {
+			d.Logger.Warn("lost the scheduler's lock", "error", err)
+			return
 		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"strconv"
 	"strings"
 	"time"
@@ -20,31 +19,34 @@ import (
 
 const changeChannel = "keyzone_changed"
 
+// lockKey is the advisory lock named $1. Those are shared by a whole database, which can hold a state in each schema.
+const lockKey = "hashtextextended('keyzone/' || COALESCE(current_schema(), '') || '/' || $1, 0)"
+
+// PostgreSQL's error codes.
+const (
+	lockNotAvailable = "55P03"
+	noSchema         = "3F000"
+	undefinedTable   = "42P01"
+	duplicateTable   = "42P07"
+	notPermitted     = "42501"
+	readOnly         = "25006"
+)
+
 type postgres struct {
 	db     *sql.DB
 	config *pgx.ConnConfig
+	// silence is how long the database may leave a statement unanswered.
+	silence time.Duration
 }
 
 func openPostgres(_ context.Context, place Place, _ bool) (*Store, error) {
-	config, err := pgx.ParseConfig(place.URL)
+	config, silence, err := postgresConfig(place.URL)
 	if err != nil {
-		// The library's own text can repeat the password.
-		return nil, fault.Input(errors.New("the state's PostgreSQL URL does not parse"), "write postgres://user:password@host:5432/database")
-	}
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = 5 * time.Second
-	}
-	// The server must notice a machine that has died, to free its locks.
-	for name, value := range map[string]string{
-		"tcp_keepalives_idle": "5", "tcp_keepalives_interval": "2", "tcp_keepalives_count": "3", "application_name": "keyzone",
-	} {
-		if config.RuntimeParams[name] == "" {
-			config.RuntimeParams[name] = value
-		}
+		return nil, err
 	}
 	db := stdlib.OpenDB(*config)
 	db.SetMaxIdleConns(4)
-	return &Store{db: db, engine: &postgres{db, config}}, nil
+	return &Store{db: db, engine: &postgres{db, config, silence}}, nil
 }
 
 // Names are compared as bytes, as SQLite does.
@@ -72,13 +74,18 @@ func (*postgres) sizeCache(*sql.Conn, bool) error { return nil }
 
 // beginWrite queues on an advisory lock. Each later statement then sees all that was committed before.
 func (*postgres) beginWrite(ctx context.Context, conn *sql.Conn) error {
-	ctx, cancel := context.WithTimeout(ctx, turnLimit)
-	defer cancel()
-	if _, err := conn.ExecContext(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED"); err != nil {
-		return err
+	for start := time.Now(); time.Since(start) < turnLimit; {
+		if _, err := conn.ExecContext(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED"); err != nil {
+			return err
+		}
+		if _, err := conn.ExecContext(ctx, "SELECT pg_advisory_xact_lock("+lockKey+")", "write"); sqlState(err) != lockNotAvailable {
+			return err
+		}
+		if _, err := conn.ExecContext(ctx, "ROLLBACK"); err != nil {
+			return err
+		}
 	}
-	_, err := conn.ExecContext(ctx, "SELECT pg_advisory_xact_lock($1)", lockNumber("write"))
-	return err
+	return fmt.Errorf("another process has kept the state locked for %v", turnLimit)
 }
 
 func (*postgres) schemaVersion(tx *Tx) (int, error) {
@@ -105,37 +112,33 @@ func (*postgres) appendOnly(table string) []string {
 	}
 }
 
-func lockNumber(name string) int64 {
-	hash := fnv.New64a()
-	hash.Write([]byte("keyzone/" + name))
-	return int64(hash.Sum64())
-}
-
 func (e *postgres) tryLock(ctx context.Context, name string, shared bool) (*Lock, error) {
 	conn, err := e.db.Conn(ctx)
 	if err != nil {
 		return nil, err
 	}
 	release := func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()
 		if _, err := conn.ExecContext(ctx, "SELECT pg_advisory_unlock_all()"); err != nil {
 			_ = conn.Raw(func(any) error { return driver.ErrBadConn }) // ending the session unlocks too
 		}
 		_ = conn.Close()
 	}
-	query, locked := "SELECT pg_try_advisory_lock($1)", false
+	query, locked := "SELECT pg_try_advisory_lock("+lockKey+")", false
 	if shared {
-		query = "SELECT pg_try_advisory_lock_shared($1)"
+		query = "SELECT pg_try_advisory_lock_shared(" + lockKey + ")"
 	}
-	if err := conn.QueryRowContext(ctx, query, lockNumber(name)).Scan(&locked); err != nil || !locked {
+	if err := conn.QueryRowContext(ctx, query, name).Scan(&locked); err != nil || !locked {
 		release()
 		return nil, err
 	}
 	return &Lock{release: release, check: conn.PingContext}, nil
 }
 
-func (*postgres) announce(tx *Tx) error { return tx.exec("NOTIFY " + changeChannel) }
+func (*postgres) announce(tx *Tx) error {
+	return tx.exec("SELECT pg_notify('" + changeChannel + "', current_schema())")
+}
 
 func (e *postgres) listen(ctx context.Context, changed func()) error {
 	conn, err := pgx.ConnectConfig(ctx, e.config.Copy())
@@ -143,15 +146,46 @@ func (e *postgres) listen(ctx context.Context, changed func()) error {
 		return e.explain(err)
 	}
 	defer conn.Close(context.WithoutCancel(ctx))
-	for _, err = conn.Exec(ctx, "LISTEN "+changeChannel); err == nil; _, err = conn.WaitForNotification(ctx) {
-		changed() // the first call covers what was missed before listening
+	var schema string
+	if err := conn.QueryRow(ctx, "SELECT current_schema()").Scan(&schema); err != nil {
+		return e.explain(err)
+	}
+	if _, err = conn.Exec(ctx, "LISTEN "+changeChannel); err == nil {
+		changed() // for what was missed before listening
+	}
+	for err == nil {
+		quiet, cancel := context.WithTimeout(ctx, e.silence/2)
+		var notice *pgconn.Notification
+		if notice, err = conn.WaitForNotification(quiet); err != nil && quiet.Err() != nil {
+			err = conn.Ping(ctx) // nothing has changed, or the database is gone
+		} else if err == nil && notice.Payload == schema {
+			changed()
+		}
+		cancel()
 	}
 	return e.explain(err)
+}
+
+func sqlState(err error) string {
+	if failure, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return failure.Code
+	}
+	return ""
 }
 
 func (*postgres) explain(err error) error {
 	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		return fault.WithHint(fmt.Errorf("the state's database cannot be reached: %w", err), "check `state`, and that PostgreSQL runs")
+	}
+	switch sqlState(err) {
+	case undefinedTable:
+		return damaged(err)
+	case noSchema, duplicateTable:
+		return fault.WithHint(err, "give keyzone a schema of its own: CREATE SCHEMA, and name it with ?search_path= in the URL")
+	case notPermitted, readOnly:
+		return fault.WithHint(err, "keyzone needs the primary server, and a role that owns the schema")
+	case lockNotAvailable:
+		return fault.WithHint(err, "another session has locked keyzone's tables; pg_stat_activity shows which")
 	}
 	return err
 }

@@ -1,0 +1,135 @@
+//go:build unix
+
+package peers
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"strconv"
+	"syscall"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/keyzone/keyzone/internal/testenv"
+)
+
+// PostgresPassword is the password of every test database.
+const PostgresPassword = "not-for-any-log"
+
+// Postgres is a running PostgreSQL server.
+type Postgres struct {
+	Addr string
+
+	t        testing.TB
+	bin, dir string
+	// owner is set under root, as whom PostgreSQL refuses to run.
+	owner   *syscall.Credential
+	server  *exec.Cmd
+	schemas int
+}
+
+// StartPostgres makes a cluster that takes connections on loopback only, and starts it.
+func StartPostgres(t testing.TB) *Postgres {
+	t.Helper()
+	initdb := "initdb"
+	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(found) > 0 {
+		initdb = found[len(found)-1]
+	}
+	p := &Postgres{Addr: testenv.FreeAddr(t), t: t, bin: filepath.Dir(testenv.Program(t, initdb))}
+	var err error
+	p.dir, err = os.MkdirTemp("", "peer")
+	p.check(err)
+	t.Cleanup(func() {
+		if p.Stop(); t.Failed() {
+			log, _ := os.ReadFile(filepath.Join(p.dir, "log"))
+			t.Logf("end of the log of PostgreSQL:\n%s", log[max(0, len(log)-2000):])
+		}
+		_ = os.RemoveAll(p.dir)
+	})
+	if os.Getuid() == 0 {
+		account, err := user.Lookup("postgres")
+		if err != nil {
+			testenv.Missing(t, "as root, needs the user postgres")
+		}
+		uid, _ := strconv.Atoi(account.Uid)
+		gid, _ := strconv.Atoi(account.Gid)
+		p.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+		p.check(os.Chown(p.dir, uid, gid))
+	}
+	p.check(os.WriteFile(filepath.Join(p.dir, "password"), []byte(PostgresPassword), 0o644))
+	if output, err := p.command("initdb", "-D", "data", "-U", "keyzone", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput(); err != nil {
+		t.Fatalf("initdb: %v\n%s", err, output)
+	}
+	p.Start()
+	return p
+}
+
+func (p *Postgres) check(err error) {
+	p.t.Helper()
+	if err != nil {
+		p.t.Fatal(err)
+	}
+}
+
+func (p *Postgres) command(program string, args ...string) *exec.Cmd {
+	cmd := exec.Command(filepath.Join(p.bin, program), args...)
+	if cmd.Dir, cmd.SysProcAttr = p.dir, withParent(); cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	cmd.SysProcAttr.Credential = p.owner
+	return cmd
+}
+
+// Start starts a stopped server again, and waits until it takes connections.
+func (p *Postgres) Start() {
+	p.t.Helper()
+	log, err := os.OpenFile(filepath.Join(p.dir, "log"), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
+	p.check(err)
+	defer log.Close()
+	host, port, _ := net.SplitHostPort(p.Addr)
+	server := p.command("postgres", "-D", "data", "-h", host, "-p", port, "-k", "", "-F", "-c", "shared_buffers=32MB")
+	server.Stdout, server.Stderr = log, log
+	p.check(server.Start())
+	p.server = server
+	testenv.Eventually(p.t, "PostgreSQL to start", func() error { return p.exec("SELECT 1") })
+}
+
+// Stop ends every session and the server, and waits for it.
+func (p *Postgres) Stop() {
+	if p.server != nil {
+		_ = p.server.Process.Signal(syscall.SIGINT)
+		_ = p.server.Wait()
+		p.server = nil
+	}
+}
+
+// URL gives the address of one schema.
+func (p *Postgres) URL(schema string) string {
+	return fmt.Sprintf("postgres://keyzone:%s@%s/postgres?sslmode=disable&search_path=%s", PostgresPassword, p.Addr, schema)
+}
+
+// NewSchema makes an empty schema, and gives its URL.
+func (p *Postgres) NewSchema() string {
+	p.t.Helper()
+	p.schemas++
+	name := fmt.Sprint("state", p.schemas)
+	p.check(p.exec("CREATE SCHEMA " + name))
+	return p.URL(name)
+}
+
+func (p *Postgres) exec(statement string) error {
+	ctx := context.Background()
+	conn, err := pgx.Connect(ctx, p.URL("public"))
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	_, err = conn.Exec(ctx, statement)
+	return err
+}
