@@ -105,6 +105,8 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.lintCommand(),
 		a.zoneCommand(),
 		a.proofCommand(),
+		a.backupCommand(),
+		a.restoreCommand(),
 		a.versionCommand(),
 	)
 	return root

@@ -19,6 +19,8 @@ type runFlags struct {
 	plan *controller.Plan
 	// enrolment is what enroll has just stored.
 	enrolment *controller.Enrolment
+	// restoration is what restore has just stored.
+	restoration *controller.Restoration
 }
 
 func (f *runFlags) register(command *cobra.Command) {
@@ -45,6 +47,7 @@ func collectEntries(c *controller.Controller) *entries {
 type runResult struct {
 	*controller.Plan
 	*controller.Enrolment
+	*controller.Restoration
 	Done        []store.Entry             `json:"done"`
 	Unconfirmed []controller.Confirmation `json:"unconfirmed"`
 	Failures    []string                  `json:"failures"`
@@ -59,7 +62,7 @@ func (a *app) runDue(ctx context.Context, c *controller.Controller, flags runFla
 		report.Failures = append(report.Failures, err)
 	}
 	if a.json {
-		result := runResult{flags.plan, flags.enrolment, done.all, append([]controller.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
+		result := runResult{flags.plan, flags.enrolment, flags.restoration, done.all, append([]controller.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
 		if err := printJSON(a, result); err != nil {
 			return err
 		}

@@ -80,6 +80,10 @@ func Open(ctx context.Context, options Options, access Access) (*Controller, err
 	if err != nil {
 		return nil, err
 	}
+	return newController(options, s), nil
+}
+
+func newController(options Options, s *store.Store) *Controller {
 	if options.Clock == nil {
 		options.Clock = systemClock{}
 	}
@@ -89,7 +93,7 @@ func Open(ctx context.Context, options Options, access Access) (*Controller, err
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)
 	}
-	return &Controller{Options: options, store: s, vault: &vault{folder: options.Place.Folder}, surveys: &surveyLog{zones: map[int64]lastSurvey{}}}, nil
+	return &Controller{Options: options, store: s, vault: &vault{folder: options.Place.Folder}, surveys: &surveyLog{zones: map[int64]lastSurvey{}}}
 }
 
 // lostState refuses to start afresh beside the remains of a state, since new

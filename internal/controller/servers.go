@@ -59,10 +59,7 @@ func (c *Controller) wakeServers(ctx context.Context, registered []store.Server,
 		if err != nil {
 			return nil, err
 		}
-		address := server.Remote
-		if server.Host == host || address == "" {
-			address = server.Local
-		}
+		address := addressOf(server)
 		if running && server.Host == host {
 			wake(ctx, server.Wake)
 		}
@@ -76,6 +73,14 @@ func (c *Controller) wakeServers(ctx context.Context, registered []store.Server,
 		}
 	}
 	return addresses, nil
+}
+
+// addressOf gives the address at which this machine reaches a server.
+func addressOf(server store.Server) string {
+	if host, _ := os.Hostname(); server.Host == host || server.Remote == "" {
+		return server.Local
+	}
+	return server.Remote
 }
 
 // wake waits until a server has applied all that is committed. It may fail,

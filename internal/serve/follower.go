@@ -30,6 +30,8 @@ type follower struct {
 
 	mu             sync.Mutex
 	commit, layout int64
+	restored       int64
+	file           store.FileWatch
 	served         map[zone.Name]position
 }
 
@@ -79,6 +81,7 @@ func signal(c chan struct{}) {
 func (f *follower) sync(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.file.Follow(f.Store())
 	var head store.Head
 	err := f.Store().Read(ctx, func(tx *store.Tx) error {
 		latest, err := tx.Head()
@@ -87,6 +90,11 @@ func (f *follower) sync(ctx context.Context) error {
 		}
 		if head = *latest; head.Commit == f.commit && head.Layout == f.layout {
 			return nil
+		}
+		if head.Restored != f.restored || head.Commit < f.commit { // versions and serials now stand for other data
+			for origin := range f.served {
+				f.served[origin] = position{}
+			}
 		}
 		return f.catchUp(tx, head.Layout != f.layout || head.Commit < f.commit)
 	})
@@ -99,7 +107,7 @@ func (f *follower) sync(ctx context.Context) error {
 	if head.Commit != f.commit {
 		signal(f.changed)
 	}
-	f.commit, f.layout = head.Commit, head.Layout
+	f.commit, f.layout, f.restored = head.Commit, head.Layout, head.Restored
 	f.lastSync.Store(time.Now().UnixNano())
 	return nil
 }

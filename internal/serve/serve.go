@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -134,15 +135,23 @@ func (d *Daemon) register(ctx context.Context) (err error) {
 	return d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
 }
 
-// stayRegistered takes the lock again after a database outage has ended it.
+// stayRegistered takes the lock again after a database outage has ended it, and
+// registers again in a state that a restore has made anew.
 func (d *Daemon) stayRegistered(ctx context.Context) {
-	for d.Store().Shared() && d.Clock.Sleep(ctx, time.Second) == nil {
+	for d.Clock.Sleep(ctx, time.Second) == nil {
 		if d.alive != nil && d.alive.Check(ctx) != nil && ctx.Err() == nil {
 			d.alive.Release()
 			d.alive = nil
 		}
 		if d.alive == nil {
 			d.alive, _ = d.Store().TryLock(ctx, d.entry.Lock()) // the follower reports the outage
+		}
+		var servers []store.Server
+		if err := d.Store().Read(ctx, func(tx *store.Tx) (err error) {
+			servers, err = tx.Servers()
+			return err
+		}); err == nil && d.alive != nil && !slices.Contains(servers, d.entry) {
+			_ = d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
 		}
 	}
 }
@@ -182,6 +191,8 @@ func (d *Daemon) Shutdown(ctx context.Context) error {
 	}
 	d.workers.Wait()
 	if d.alive != nil {
+		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
+		defer cancel()
 		// If this fails, writers still see from the lock that the server is gone.
 		_ = d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.DeleteServer(d.entry.ID) })
 		d.alive.Release()

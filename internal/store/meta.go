@@ -1,6 +1,7 @@
 package store
 
 import (
+	"crypto/rand"
 	"encoding/json"
 	"time"
 
@@ -26,6 +27,9 @@ type Head struct {
 	MasterKey string `json:"master_key,omitempty"`
 	// LastGoodRun is when all that was due was last done and confirmed.
 	LastGoodRun time.Time `json:"last_good_run,omitzero"`
+	// Restored is the Commit at which a backup last replaced the zones.
+	Restored int64    `json:"restored,omitempty"`
+	Lineage  []Branch `json:"lineage"`
 }
 
 // Reading is the wall clock beside a clock that cannot be set, which shows when the wall clock has jumped.
@@ -93,7 +97,9 @@ func (tx *Tx) saveHead() error {
 	if err != nil {
 		return err
 	}
-	head.Commit++
+	if head.Commit++; len(head.Lineage) == 0 {
+		head.Lineage = []Branch{{ID: rand.Text()}}
+	}
 	if err := writeMeta(tx, "head", head); err != nil {
 		return err
 	}

@@ -107,6 +107,9 @@ func (s *Store) migrate(ctx context.Context, steps []migration, fresh bool) erro
 	})
 }
 
+// ErrDamaged is the error of a state that cannot be read.
+var ErrDamaged = errors.New("the state's database is damaged")
+
 func damaged(cause error) error {
-	return fault.WithHint(fmt.Errorf("the state's database is damaged: %w", cause), "move it aside, and run `keyzone restore` with the latest backup")
+	return fault.WithHint(fmt.Errorf("%w: %w", ErrDamaged, cause), "run `keyzone restore` with the latest backup")
 }

@@ -187,7 +187,13 @@ func (e *sqlite) tryLock(_ context.Context, name string, shared bool) (*Lock, er
 	if !locked {
 		return nil, nil
 	}
-	return &Lock{release: func() { _ = file.Close() }}, nil
+	return &Lock{release: func() { _ = file.Close() }, check: func(context.Context) error {
+		held, heldErr := file.Stat()
+		if named, err := os.Stat(file.Path()); err != nil || heldErr != nil || !os.SameFile(held, named) {
+			return errors.New("the lock's file has been removed")
+		}
+		return nil
+	}}, nil
 }
 
 // code gives SQLite's primary result code, or 0 for any other error.

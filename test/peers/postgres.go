@@ -1,5 +1,3 @@
-//go:build unix
-
 package peers
 
 import (
@@ -28,10 +26,10 @@ type Postgres struct {
 
 	t        testing.TB
 	bin, dir string
-	// owner is set under root, as whom PostgreSQL refuses to run.
-	owner   *syscall.Credential
-	server  *exec.Cmd
-	schemas int
+	// uid and gid are set under root, as whom PostgreSQL refuses to run.
+	uid, gid int
+	server   *exec.Cmd
+	schemas  int
 }
 
 // StartPostgres makes a cluster that takes connections on loopback only, and starts it.
@@ -57,10 +55,9 @@ func StartPostgres(t testing.TB) *Postgres {
 		if err != nil {
 			testenv.Missing(t, "as root, needs the user postgres")
 		}
-		uid, _ := strconv.Atoi(account.Uid)
-		gid, _ := strconv.Atoi(account.Gid)
-		p.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
-		p.check(os.Chown(p.dir, uid, gid))
+		p.uid, _ = strconv.Atoi(account.Uid)
+		p.gid, _ = strconv.Atoi(account.Gid)
+		p.check(os.Chown(p.dir, p.uid, p.gid))
 	}
 	p.check(os.WriteFile(filepath.Join(p.dir, "password"), []byte(PostgresPassword), 0o644))
 	if output, err := p.command("initdb", "-D", "data", "-U", "keyzone", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8", "--no-locale", "--no-sync").CombinedOutput(); err != nil {
@@ -79,10 +76,9 @@ func (p *Postgres) check(err error) {
 
 func (p *Postgres) command(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(p.bin, program), args...)
-	if cmd.Dir, cmd.SysProcAttr = p.dir, withParent(); cmd.SysProcAttr == nil {
-		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	if cmd.Dir, cmd.SysProcAttr = p.dir, withParent(); p.uid != 0 {
+		runAs(cmd, p.uid, p.gid)
 	}
-	cmd.SysProcAttr.Credential = p.owner
 	return cmd
 }
 
