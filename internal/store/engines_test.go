@@ -13,7 +13,7 @@ import (
 // suite holds the tests that every engine must pass. Each call of fresh gives a place with no state.
 var suite = map[string]func(t *testing.T, fresh func() Place){
 	"zones": testZones, "nodes": testNodes, "identities": testIdentities, "keys": testKeys, "pending": testPending,
-	"meta": testMeta, "audit": testAudit, "journal": testJournal,
+	"tokens": testTokensAndUpdates, "meta": testMeta, "audit": testAudit, "journal": testJournal,
 	"snapshots": testSnapshots, "writers": testWritersTakeTurns, "locks": testLocks, "urgent": testUrgentInterrupts,
 	"migrations": testMigrations, "newer schema": testNewerSchema,
 	"backup": testBackupRoundTrip, "replace": testReplace,

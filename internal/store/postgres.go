@@ -66,6 +66,17 @@ func (*postgres) dialect(statement string) string {
 	return numbered.String()
 }
 
+// searchArguments replaces the bytes that PostgreSQL refuses in text. Stored names are
+// printable ASCII, so the stand-ins match none either, and sort as those bytes do.
+func (*postgres) searchArguments(args []any) []any {
+	for i, arg := range args {
+		if text, ok := arg.(string); ok {
+			args[i] = strings.ReplaceAll(strings.ToValidUTF8(text, "\uFFFD"), "\x00", "\x01")
+		}
+	}
+	return args
+}
+
 func (*postgres) beginRead() string { return "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" }
 
 func (*postgres) statementContext(ctx context.Context) context.Context { return ctx }

@@ -122,6 +122,13 @@ func testIdentities(t *testing.T, fresh func() Place) {
 		equal(t, names(tx.IdentitiesAfter("", "", 10)), all)
 		equal(t, names(tx.IdentitiesAfter("a", "", 2)), all[:2])
 		equal(t, names(tx.IdentitiesAfter("a", all[1].Bare(), 10)), all[2:4])
+		equal(t, must(tx.NamesAfter("a", "", 1)), []string{"a-z.x"})
+		equal(t, must(tx.NamesAfter("a", "a0.x", 10)), []string{"a_b.x"})
+		for _, typed := range []string{"a\x00", "a\xff"} { // PostgreSQL's text can hold neither
+			equal(t, must(tx.NamesAfter(typed, "", 10)), nil)
+			equal(t, must(tx.NamesAfter("a", typed+"\xff", 10)) == nil, typed != "a\x00")
+			equal(t, must(tx.Token(typed)), nil)
+		}
 		equal(t, names(tx.Identities(all[4], all[4], numbered(1))), all[4:])
 		equal(t, names(tx.DeclaredIdentities()), []zone.Name{all[0], all[2]})
 		equal(t, names(tx.BusyEnrolled()), all[1:2])
@@ -220,6 +227,23 @@ func testMeta(t *testing.T, fresh func() Place) {
 		equal(t, must(tx.Servers()), []Server{{ID: "a"}, {ID: "b"}})
 		equal(t, pluck(must(tx.Events(2)), func(e Event) string { return e.Event }), []string{"a", "b"})
 		equal(t, must(tx.CountEvents()), 3)
+	})
+}
+
+func testTokensAndUpdates(t *testing.T, fresh func() Place) {
+	write(t, open(t, fresh()), func(tx *Tx) {
+		for _, token := range []Token{{Name: "b"}, {Name: "a"}, {Name: "b", Spent: epoch}} {
+			check(tx.PutToken(token))
+		}
+		equal(t, pluck(must(tx.Tokens()), func(token Token) string { return token.Name }), []string{"a", "b"})
+		equal(t, must(tx.Token("b")).Spent, epoch)
+		equal(t, must(tx.Token("c")), nil)
+		check(tx.RememberUpdate([]byte{1}, 0, epoch, epoch))
+		check(tx.RememberUpdate([]byte{2}, dns.RcodeRefused, epoch.Add(time.Hour), epoch.Add(time.Second)))
+		_, seen, err := tx.UpdateRcode([]byte{1})
+		equal(t, must(seen, err), false)
+		rcode, _, err := tx.UpdateRcode([]byte{2})
+		equal(t, must(rcode, err), dns.RcodeRefused)
 	})
 }
 

@@ -86,9 +86,10 @@ func OpenEmpty(ctx context.Context) (*Store, error) {
 	return s, s.Read(ctx, createSchema)
 }
 
-func (*sqlite) dialect(statement string) string { return statement }
-func (*sqlite) beginRead() string               { return "BEGIN" }
-func (*sqlite) announce(*Tx) error              { return nil }
+func (*sqlite) dialect(statement string) string  { return statement }
+func (*sqlite) searchArguments(args []any) []any { return args }
+func (*sqlite) beginRead() string                { return "BEGIN" }
+func (*sqlite) announce(*Tx) error               { return nil }
 
 func (*sqlite) listen(ctx context.Context, _ func()) error {
 	<-ctx.Done()

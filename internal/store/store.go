@@ -26,6 +26,8 @@ type Store struct {
 type engine interface {
 	// dialect rewrites a statement that is written for SQLite.
 	dialect(statement string) string
+	// searchArguments makes a query's arguments fit for the engine.
+	searchArguments(args []any) []any
 	// beginWrite waits for the writer's turn, and starts its transaction.
 	beginWrite(ctx context.Context, conn *sql.Conn) error
 	beginRead() string

@@ -87,7 +87,7 @@ func (tx *Tx) each(query string, scan func(*sql.Rows) error, args ...any) error 
 	if err != nil {
 		return err
 	}
-	rows, err := statement.QueryContext(tx.statementCtx, args...)
+	rows, err := statement.QueryContext(tx.statementCtx, tx.engine.searchArguments(args)...)
 	if err != nil {
 		return tx.engine.explain(err)
 	}
