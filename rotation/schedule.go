@@ -25,7 +25,7 @@ var (
 // or 1h30m, or a bare number of seconds.
 func ParseDuration(text string) (time.Duration, error) {
 	form := strings.ToLower(text)
-	if _, err := strconv.ParseUint(form, 10, 64); err == nil || errors.Is(err, strconv.ErrRange) {
+	if strings.Trim(form, "0123456789") == "" {
 		form += "s"
 	}
 	if !durationForm().MatchString(form) {

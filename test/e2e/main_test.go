@@ -16,6 +16,12 @@ import (
 // binary is the program under test.
 var binary string
 
+// raceDetector is true under -race, and the program is then built with it too.
+var raceDetector = func() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}()
+
 func TestMain(m *testing.M) {
 	// These tests mostly wait for timers, so more of them run at once than there are cores.
 	_ = flag.Set("test.parallel", "6")
@@ -31,7 +37,7 @@ func buildAndRun(m *testing.M) int {
 	defer os.RemoveAll(dir)
 	binary = filepath.Join(dir, "keyzone")
 	args := []string{"build", "-o", binary}
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if raceDetector {
 		args = append(args, "-race")
 	}
 	if output, err := exec.Command("go", append(args, "../../cmd/keyzone")...).CombinedOutput(); err != nil {
