@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -105,7 +106,9 @@ func (p *planner) declareZone(z *zoneEdit, declared config.Zone, fresh bool, imp
 		}
 		return nil
 	}
-	z.Signing = declared.DNSSEC
+	if z.Signing = declared.DNSSEC; !z.Signing.Withdraw {
+		z.Parent.GoneSince = time.Time{} // a DS may come back while nobody looks
+	}
 	if token := z.Signing.Token; token != (selectors.Token{}) {
 		if z.Tokens == nil {
 			z.Tokens = map[string]selectors.Token{}

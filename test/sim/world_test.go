@@ -47,6 +47,8 @@ type world struct {
 	lag func() time.Duration
 	// beforeTimePasses runs whenever true time is about to move on.
 	beforeTimePasses func()
+	// answer, if set, stands in for the secondaries.
+	answer func(server string, name zone.Name, rrtype uint16) (confirm.Answer, error)
 
 	mu   sync.Mutex
 	now  time.Time     // true time
@@ -104,6 +106,9 @@ func (w *world) Ask(_ context.Context, server string, name zone.Name, rrtype uin
 	defer w.mu.Unlock()
 	w.burn()
 	w.follow()
+	if w.answer != nil {
+		return w.answer(server, name, rrtype)
+	}
 	for i, address := range secondaries {
 		if version := w.versionAt(i, w.now); address == server && version >= 0 {
 			return confirm.Answer{Set: w.formAt(rrsetID{name, rrtype}, version)}, nil
