@@ -92,7 +92,8 @@ func (p *planner) declareZone(z *zoneEdit, declared config.Zone, fresh bool, imp
 	if err := p.tx.DeclareZone(z.Zone); err != nil {
 		return err
 	}
-	z.Config, z.Removed, z.Delegation.Ended, z.tree = declared, false, 0, p.tx.Tree(z.ID)
+	z.Config, z.Removed, z.tree = declared, false, p.tx.Tree(z.ID)
+	z.Delegation.Ended, z.Delegation.EndSeen = 0, time.Time{}
 	p.zones[z.ID], p.redeclared = z, true
 	z.tendSoon()
 	if moved {
