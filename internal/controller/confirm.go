@@ -100,7 +100,8 @@ func (ch *change) expectations(zoneID int64, urgent bool, after zone.Name) (batc
 		if err != nil {
 			return nil, "", err
 		}
-		batch = append(batch, &expectation{Pending: p, want: node.Set(p.Type), elsewhere: cut && p.Identity != "" && !p.Urgent})
+		elsewhere := cut && p.Identity != "" && (!p.Urgent || z.Config.Served())
+		batch = append(batch, &expectation{Pending: p, want: node.Set(p.Type), elsewhere: elsewhere, serial: z.Serial})
 	}
 	return batch, last, nil
 }

@@ -24,6 +24,8 @@ type expectation struct {
 	want zone.RRset
 	// elsewhere is true if the name belongs to a child zone, so that no server answers for it from this one.
 	elsewhere bool
+	// serial is the zone's, with the change in it.
+	serial uint32
 
 	shown       bool
 	ttl         uint32
@@ -111,7 +113,11 @@ func (r *readback) readRecords(ctx context.Context, batch []*expectation) {
 			skip := misses >= giveUp || r.serials[server] == nil
 			e.shown = e.shown && !skip
 			r.mu.Unlock()
-			if skip || e.elsewhere {
+			if skip {
+				continue
+			}
+			if e.elsewhere {
+				r.judgeBySerial(server, e)
 				continue
 			}
 			group.Go(func() error {
@@ -130,6 +136,19 @@ func (r *readback) readRecords(ctx context.Context, batch []*expectation) {
 		}
 		_ = group.Wait()
 	})
+}
+
+// judgeBySerial stands in for a query whose answer may come from the child. A server
+// with an older version of the zone may lack the cut, and still answer for the name.
+func (r *readback) judgeBySerial(server string, e *expectation) {
+	for _, serial := range r.serials[server] {
+		if r.zone.Config.Served() && zone.SerialBefore(serial, e.serial) {
+			r.lag(server, fmt.Sprintf("it has serial %d, not %d", serial, e.serial))
+			r.mu.Lock()
+			e.shown = false
+			r.mu.Unlock()
+		}
+	}
 }
 
 // judge notes one server's answer, and gives the reason if it falls short.

@@ -108,6 +108,9 @@ func (r *revocation) writeUrgently(ctx context.Context, fn func(*change) error) 
 
 // revoke ends the identities' keys, wherever else those stand too, and gives every identity that this revoked.
 func (ch *change) revoke(ids []*tracked, reason string) (revoked []zone.Name, err error) {
+	if err := ch.hurryElsewhere(ids); err != nil {
+		return nil, err
+	}
 	var uses []store.KeyUse
 	for _, id := range ids {
 		var ended []string
@@ -138,6 +141,33 @@ func (ch *change) revoke(ids []*tracked, reason string) (revoked []zone.Name, er
 	}
 	others, err := ch.revokeKeys(uses, reason)
 	return append(revoked, others...), err
+}
+
+// hurryElsewhere makes the identities' unconfirmed changes in other zones part of
+// the revocation: a server of a zone that one has left may still show its key.
+func (ch *change) hurryElsewhere(ids []*tracked) error {
+	var names []zone.Name
+	homes := map[zone.Name]int64{}
+	for _, id := range ids {
+		names, homes[id.Name] = append(names, id.Name), id.Zone
+	}
+	pending, err := ch.tx.PendingFor(names...)
+	if err != nil {
+		return err
+	}
+	for _, p := range pending {
+		if homes[p.Identity] == p.Zone {
+			continue
+		}
+		z, err := ch.zone(p.Zone)
+		if err == nil && z != nil {
+			err = z.await(p.Name, nil, p.Identity)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // recheck has every label of a revoked key read back, also one that this change
