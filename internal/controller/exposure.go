@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -84,18 +85,20 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 	for batch := range slices.Chunk(result.Revoked, identityBatch) {
 		err := r.read(ctx, func(ch *change) error {
 			ids, err := ch.identities(batch...)
+			watched := slices.Clone(batch)
 			for i := 0; err == nil && i < len(ids); i++ {
 				id := ids[i]
 				result.CachedUntil, result.SignedUntil = later(result.CachedUntil, id.CachedUntil(ch.now)), later(result.SignedUntil, id.SignedUntil)
 				if rotation.NextDelivery(&id.Identity.Identity).Due(ch.now) {
 					deliveries = append(deliveries, id.Name)
 				}
-				err = ch.noteLimits(id, result, notes)
+				watched = append(watched, id.Copies...)
+				err = cmp.Or(ch.widenForCopies(id, result), ch.noteLimits(id, result, notes))
 			}
 			if err != nil {
 				return err
 			}
-			pending, err := ch.tx.PendingFor(batch...)
+			pending, err := ch.tx.PendingFor(watched...)
 			for _, p := range pending {
 				open[p.Zone] = open[p.Zone] || p.Urgent
 			}

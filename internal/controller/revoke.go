@@ -144,12 +144,12 @@ func (ch *change) revoke(ids []*tracked, reason string) (revoked []zone.Name, er
 }
 
 // hurryElsewhere makes the identities' unconfirmed changes in other zones part of
-// the revocation: a server of a zone that one has left may still show its key.
+// the revocation: a server may still show a key in a zone that one has left, or in a copy.
 func (ch *change) hurryElsewhere(ids []*tracked) error {
 	var names []zone.Name
 	homes := map[zone.Name]int64{}
 	for _, id := range ids {
-		names, homes[id.Name] = append(names, id.Name), id.Zone
+		names, homes[id.Name] = append(append(names, id.Name), id.Copies...), id.Zone
 	}
 	pending, err := ch.tx.PendingFor(names...)
 	if err != nil {
@@ -199,26 +199,27 @@ func (ch *change) revokeKeys(uses []store.KeyUse, reason string) (revoked []zone
 		return nil, nil
 	}
 	keys := make([]store.Fingerprint, len(uses))
+	origins := make(keyOrigins, len(uses))
 	for i, use := range uses {
-		keys[i] = use.Key
+		keys[i], origins[use.Key] = use.Key, use.Name
 	}
 	if err := ch.tx.AddRevokedKeys(uses); err != nil {
 		return nil, err
 	}
-	if err := ch.dropFromFiles(keys); err != nil {
+	if err := ch.dropFromFiles(keys, origins); err != nil {
 		return nil, err
 	}
 	holders, err := ch.tx.LiveKeys(keys...)
 	for i := 0; err == nil && i < len(holders); i++ {
 		var more []zone.Name
-		more, err = ch.revokeCopy(holders[i], reason)
+		more, err = ch.revokeCopy(holders[i], origins[holders[i].Key], reason)
 		revoked = append(revoked, more...)
 	}
 	return revoked, err
 }
 
 // revokeCopy revokes another identity that signs with a revoked key. One that has moved on loses only that key.
-func (ch *change) revokeCopy(use store.KeyUse, reason string) ([]zone.Name, error) {
+func (ch *change) revokeCopy(use store.KeyUse, origin zone.Name, reason string) ([]zone.Name, error) {
 	id, err := ch.identity(use.Name)
 	if err != nil || id == nil || id.Revocation != nil {
 		return nil, err
@@ -233,12 +234,15 @@ func (ch *change) revokeCopy(use store.KeyUse, reason string) ([]zone.Name, erro
 		}
 		ch.audit("revoked key", id.Name, describeKey(id.Spec, *key), reason)
 		id.RevokeKey(key, ch.now)
+		if err := ch.noteCopy(origin, id.Name, nil, 0); err != nil {
+			return nil, err
+		}
 	}
 	return nil, ch.advance(id)
 }
 
 // dropFromFiles stops serving hand-written records that hold any of the keys. The files stay as they are.
-func (ch *change) dropFromFiles(keys []store.Fingerprint) error {
+func (ch *change) dropFromFiles(keys []store.Fingerprint, origins keyOrigins) error {
 	uses, err := ch.tx.FileKeys(keys...)
 	if err != nil {
 		return err
@@ -262,6 +266,9 @@ func (ch *change) dropFromFiles(keys []store.Fingerprint) error {
 		}
 		if len(dropped) > 0 {
 			ch.audit("revoked key", use.Name, "a record from the zone's file is no longer served", "")
+			if err := ch.noteCopy(origins[use.Key], use.Name, old, node.SignedUntil); err != nil {
+				return err
+			}
 			if _, err := z.put(store.FromBase, use.Name, kept); err != nil {
 				return err
 			}

@@ -27,6 +27,10 @@ type Identity struct {
 	Entry int64 `json:"entry,omitempty"`
 	// SignedUntil is when the last signature over a former record of it runs out.
 	SignedUntil time.Time `json:"signed_until,omitzero"`
+	// Copies names the other identities and the hand-written records that lost a key
+	// when it was revoked here. CopyTTL is the longest TTL of those records.
+	Copies  []zone.Name `json:"copies,omitempty"`
+	CopyTTL uint32      `json:"copy_ttl,omitempty"`
 
 	Due     Moment `json:"-"`
 	Deliver Moment `json:"-"`
