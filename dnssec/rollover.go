@@ -43,6 +43,9 @@ type Facts struct {
 // there is none. The caller applies each step to the zone before it asks again.
 func (r *Keyring) Advance(settings Settings, facts Facts, maker KeyMaker) (string, error) {
 	if len(r.Keys) == 0 {
+		if !facts.Whole { // links of an earlier chain may be left, and would be built on
+			return "", nil
+		}
 		r.Denial = settings.Denial
 		return r.begin(kindSigning, settings, facts, maker)
 	}
