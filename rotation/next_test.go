@@ -199,3 +199,16 @@ func TestAWaitGoesByTheLongestTTLLatelyServed(t *testing.T) {
 	l.expect(rotation.MakeKey, 0)
 	l.expect(rotation.Deliver, time.Hour+lastSecond)
 }
+
+func TestALongerDrainHoldsForAKeyThatAlreadyDrains(t *testing.T) {
+	l := newLife(t, records.ProtocolSAIP, func(*selectors.Spec) {})
+	l.RotateNow = true
+	l.expect(rotation.MakeKey, 0)
+	l.expect(rotation.Deliver, 5*time.Minute+lastSecond)
+	for _, drain := range []time.Duration{day, time.Minute, day, time.Minute} {
+		spec := l.Spec
+		spec.Drain = drain
+		l.Declare(spec)
+	}
+	l.expect(rotation.Retire, day+5*time.Minute)
+}

@@ -30,6 +30,12 @@ func (id *Identity) Declare(spec Spec) {
 			key.Tags = new(id.Spec.Tags)
 		}
 	}
+	for i := range id.Keys {
+		// A longer drain is how an operator keeps a key that a signer is late to give up.
+		if key := &id.Keys[i]; key.State == Draining && spec.Drain > id.Spec.Drain {
+			key.DrainFor = max(key.DrainFor, time.Duration(spec.TTL)*time.Second+spec.Drain)
+		}
+	}
 	// An identity that comes back while it drains keeps the key that its signer has.
 	for i := len(id.Keys) - 1; i >= 0 && id.Removed && id.Newest(Active) == nil; i-- {
 		if key := &id.Keys[i]; key.State == Draining && !key.Activated.IsZero() {
