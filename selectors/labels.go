@@ -26,7 +26,21 @@ func (id *Identity) NextLabel(now time.Time) (label string, free time.Time, ok b
 	case id.Spec.Dated:
 		return id.Spec.Name + id.nextDated(now), time.Time{}, true
 	}
-	return id.Spec.Name, time.Time{}, true
+	return id.Spec.Name, id.nameFree(), true
+}
+
+// nameFree is when the keys have drained that stayed under the name as the identity
+// moved to another label. A change in place would cut them off, for no gain.
+func (id *Identity) nameFree() (free time.Time) {
+	if active := id.Newest(Active); active == nil || active.Label == id.Spec.Name {
+		return free
+	}
+	for _, key := range id.Keys {
+		if key.State == Draining && key.Label == id.Spec.Name && key.DrainEnd().After(free) {
+			free = key.DrainEnd()
+		}
+	}
+	return free
 }
 
 // nextDated never goes back, so a clock set back cannot bring an old label round again.

@@ -57,7 +57,7 @@ func (ch *change) mayRotate(id *tracked) error {
 		return fmt.Errorf("%s has no key to rotate", name)
 	case id.Spec.Custody() == selectors.External:
 		return fault.WithHint(fmt.Errorf("the holder of %s makes its keys", name), "declare the new `public_key` and apply, or enroll it with --replace")
-	case id.Newest(selectors.Pending) != nil:
+	case id.Newest(selectors.Pending) != nil || len(id.Spec.Ring) == 0:
 	case !ok:
 		return fault.WithHint(fmt.Errorf("every label in the ring of %s is in use", name), "add a label; for a stolen key, use `keyzone revoke --rekey`")
 	case free.After(ch.now):
