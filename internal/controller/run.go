@@ -67,6 +67,11 @@ func (c *Controller) Run(ctx context.Context, options RunOptions) (Report, error
 	if err := r.repeat(ctx, r.revocations, r.noticeClock, r.repairDrift, r.takeSteps, r.tendZones, r.confirmZones, r.deliverKeys); err != nil {
 		return Report{}, err
 	}
+	for zoneID := range r.failedZones {
+		if err := r.keepSigned(ctx, zoneID, r.horizon); err != nil {
+			r.Logger.Debug("a zone that has failed cannot be re-signed either", "error", err)
+		}
+	}
 	if options.Linger {
 		if err := r.linger(ctx); err != nil {
 			return Report{}, err

@@ -41,6 +41,27 @@ func (c *Controller) tendZone(ctx context.Context, stored *store.Zone, horizon t
 	})
 }
 
+// keepSigned replaces the signatures that were due at horizon in a zone whose other
+// work has failed, so that a stuck rotation or rollover does not let them run out.
+func (c *Controller) keepSigned(ctx context.Context, zoneID int64, horizon time.Time) (err error) {
+	for more := true; more && err == nil; {
+		err = c.write(ctx, store.Ordinary, func(ch *change) error {
+			z, err := ch.zone(zoneID)
+			if more = false; err != nil || z == nil || z.Signing == nil {
+				return err
+			}
+			if err := z.resign(horizon); err != nil {
+				return err
+			}
+			failure, version := z.Failure, z.Version
+			err = z.commit()
+			z.Failure, more = failure, z.Version != version
+			return err
+		})
+	}
+	return err
+}
+
 func watchesParent(z *store.Zone) bool {
 	return z.Signing != nil && (z.Config.DNSSEC == nil || z.Signing.Withdraw ||
 		slices.ContainsFunc(z.Keyring.Rollovers, dnssec.Rollover.WatchesParent))
