@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"regexp"
@@ -133,31 +134,64 @@ func (d *decade) lagOfSwap(exposures []exposure, swap int) string {
 	return ""
 }
 
+type zoneKey struct {
+	tag    uint16
+	dnskey string
+}
+
+// publications holds, by tag, each time that a DNSKEY set with such a key began to be served.
+type publications map[uint16][]publication
+
+type publication struct {
+	dnskey string
+	at     time.Time
+}
+
+func (d *decade) publishedKeys() publications {
+	all := publications{}
+	for _, e := range d.exposures(rrsetID{origin, dns.TypeDNSKEY}) {
+		for _, rdata := range e.set.Data {
+			tag := dnssec.Key{DNSKEY: rdata}.Tag()
+			all[tag] = append(all[tag], publication{string(rdata), e.from})
+		}
+	}
+	return all
+}
+
+// nearest gives the key that a tag meant at a time. Over ten years, two keys can share one.
+func (p publications) nearest(tag uint16, at time.Time) zoneKey {
+	if len(p[tag]) == 0 {
+		return zoneKey{tag: tag}
+	}
+	best := slices.MinFunc(p[tag], func(a, b publication) int { return cmp.Compare(a.at.Sub(at).Abs(), b.at.Sub(at).Abs()) })
+	return zoneKey{tag, best.dnskey}
+}
+
 // bogusAnswers looks for a signature that a cache could hold beside a DNSKEY set without its key.
 func (d *decade) bogusAnswers() (faults []string) {
 	type span struct{ from, until time.Time }
-	inUse := map[uint16]span{}
+	inUse, published := map[zoneKey]span{}, d.publishedKeys()
 	for id := range d.forms {
 		for _, e := range d.exposures(id) {
 			for _, sig := range e.set.Sigs {
-				tag := binary.BigEndian.Uint16(sig[16:])
-				used, seen := inUse[tag]
+				key := published.nearest(binary.BigEndian.Uint16(sig[16:]), e.from)
+				used, seen := inUse[key]
 				if !seen || e.from.Before(used.from) {
 					used.from = e.from
 				}
 				if e.until.After(used.until) {
 					used.until = e.until
 				}
-				if inUse[tag] = used; sigExpiry(sig).Before(earliest(e.until, d.now)) {
+				if inUse[key] = used; sigExpiry(sig).Before(earliest(e.until, d.now)) {
 					faults = append(faults, fmt.Sprintf("a signature at %s expired on %s while it was served", id.name.Bare(), sigExpiry(sig)))
 				}
 			}
 		}
 	}
 	for _, e := range d.exposures(rrsetID{origin, dns.TypeDNSKEY}) {
-		for tag, used := range inUse {
-			if e.overlaps(used.from, used.until) && !slices.ContainsFunc(e.set.Data, func(rdata []byte) bool { return dnssec.Key{DNSKEY: rdata}.Tag() == tag }) {
-				faults = append(faults, fmt.Sprintf("zone key %d signed while a cache could lack it, from %s", tag, e.from))
+		for key, used := range inUse {
+			if e.overlaps(used.from, used.until) && !slices.ContainsFunc(e.set.Data, func(rdata []byte) bool { return string(rdata) == key.dnskey }) {
+				faults = append(faults, fmt.Sprintf("zone key %d signed while a cache could lack it, from %s", key.tag, e.from))
 			}
 		}
 	}
