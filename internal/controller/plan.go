@@ -68,6 +68,8 @@ type planner struct {
 	inlineSteps int
 	// redeclared is true if a zone came, went or changed, which can alter the delegation of any other.
 	redeclared bool
+	// relocated is true if the configuration is in another folder than before, as in a copy.
+	relocated bool
 }
 
 func (ch *change) plan(declaration *Declaration, options ApplyOptions) (*planner, error) {
@@ -156,6 +158,7 @@ func (p *planner) planSettings() error {
 	if err != nil {
 		return err
 	}
+	p.relocated = stored.Dir != cfg.Settings.Dir
 	if changed := differences(stored, cfg.Settings); len(changed) > 0 {
 		if shown := slices.DeleteFunc(changed, func(key string) bool { return key == "dir" }); len(shown) > 0 {
 			p.note(Change, "settings", "", strings.Join(shown, ", "))

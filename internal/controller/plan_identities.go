@@ -149,6 +149,9 @@ func (p *planner) planIdentity(identity config.Identity) {
 		if id.Declare(identity.Spec); lost {
 			id.Delivered.Fingerprint = ""
 		}
+		if p.relocated && id.Delivered.To.Dir != "" && id.Delivered.To.Dir != identity.Spec.Deliver.Dir {
+			id.Delivered.To.Dir = "" // the old folder is the original's, and is not to be emptied
+		}
 		if id.Zone != home.ID {
 			return p.move(id, home)
 		}

@@ -30,6 +30,8 @@ type revocation struct {
 	*run
 	RevokeOptions
 	result Revocation
+	// alone is true if one identity is named. Among several, one that was revoked before is not brought back by a rekey.
+	alone bool
 	// touched holds the zones that have something to confirm.
 	touched map[int64]bool
 }
@@ -39,6 +41,7 @@ type revocation struct {
 // else fails, and every later run goes on with what is unconfirmed.
 func (c *Controller) Revoke(ctx context.Context, names []zone.Name, options RevokeOptions) (*Revocation, error) {
 	r := c.newRevocation(options)
+	r.alone = len(names) == 1
 	for batch := range slices.Chunk(names, identityBatch) {
 		if err := r.commit(ctx, batch); err != nil {
 			return nil, err
@@ -58,7 +61,7 @@ func (c *Controller) newRevocation(options RevokeOptions) *revocation {
 
 // commit revokes a batch. If that fails, it tries each zone's part alone, so that one zone's trouble spares no other's keys.
 func (r *revocation) commit(ctx context.Context, names []zone.Name) error {
-	var revoked []zone.Name
+	var revoked, toRekey []zone.Name
 	byZone := map[int64][]zone.Name{}
 	err := r.writeUrgently(ctx, func(ch *change) error {
 		ids, err := ch.identities(names...)
@@ -66,7 +69,9 @@ func (r *revocation) commit(ctx context.Context, names []zone.Name) error {
 			return err
 		}
 		for _, id := range ids {
-			byZone[id.Zone] = append(byZone[id.Zone], id.Name)
+			if byZone[id.Zone] = append(byZone[id.Zone], id.Name); id.Revocation == nil || r.alone {
+				toRekey = append(toRekey, id.Name)
+			}
 		}
 		revoked, err = ch.revoke(ids, r.Reason)
 		return err
@@ -75,7 +80,7 @@ func (r *revocation) commit(ctx context.Context, names []zone.Name) error {
 	case err == nil:
 		r.result.Revoked = append(r.result.Revoked, revoked...)
 		if r.Rekey {
-			r.rekey(ctx, names)
+			r.rekey(ctx, toRekey)
 		}
 	case len(byZone) == 0 || ctx.Err() != nil:
 		return err

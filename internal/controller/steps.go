@@ -120,7 +120,8 @@ func (ch *change) makeKey(id *tracked) error {
 		if err == nil {
 			prev, err = signer.Sign(nil, public.Bytes, crypto.Hash(0))
 		}
-		if err != nil {
+		// prev is optional, and must not keep an identity in a token that has died.
+		if _, dead := errors.AsType[stuck](err); err != nil && (!dead || old.Fits(id.Spec)) {
 			return err
 		}
 	}
@@ -178,9 +179,14 @@ func (ch *change) freeLabel(id *tracked) (string, error) {
 			return "", stuck{err}
 		}
 		holder, err := ch.holderOf(owner)
+		if err != nil {
+			return "", err
+		}
+		written, err := ch.handWritten(id.Zone, owner)
 		switch {
 		case err != nil:
 			return "", err
+		case written && id.Spec.Dated:
 		case holder == "" || holder == id.Name:
 			return label, nil
 		case !id.Spec.Dated:
@@ -188,6 +194,20 @@ func (ch *change) freeLabel(id *tracked) (string, error) {
 		}
 		id.SkipLabel(label)
 	}
+}
+
+// handWritten reports whether a zone's file has records at name.
+func (ch *change) handWritten(zoneID int64, name zone.Name) (bool, error) {
+	z, err := ch.zone(zoneID)
+	if err != nil || z == nil {
+		return false, err
+	}
+	node, err := z.edit().Node(name)
+	if err != nil {
+		return false, err
+	}
+	share, err := store.Share(node, store.FromBase)
+	return len(share) > 0, err
 }
 
 // holderOf gives the identity that a DNS name belongs to, or "".

@@ -98,3 +98,30 @@ func TestZonesOfAnyLegalName(t *testing.T) {
 	}
 	mustContain(t, s.must("apply"), "no changes")
 }
+
+func TestACopyOfAFolderLeavesTheOriginalsKeys(t *testing.T) {
+	t.Parallel()
+	original, copied := newSite(t, quickSite+"    saip: {agents: {a: {deliver: {dir: a}}}}"), newSite(t, "")
+	original.must("apply")
+	for _, name := range []string{"keyzone.yaml", "state/keyzone.db", "state/master.key"} {
+		copied.write(name, original.read(name))
+	}
+	copied.must("apply")
+	if string(copied.delivered("a").Private) != string(original.delivered("a").Private) {
+		t.Fatal("the copy has another key")
+	}
+}
+
+func TestADatedLabelGoesRoundAHandWrittenRecord(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "zones:\n  example.com: {file: quick.zone}\ndomains:\n  example.com: {uasi: {keys: {a: {labels: dated}}}}")
+	s.write("quick.zone", quickZone)
+	s.must("apply")
+	first := strings.TrimSuffix(s.identity("a").Keys[0].Record, "._uasi.example.com")
+	s.write("quick.zone", quickZone+first+"-2._uasi CNAME elsewhere.example.net.\n")
+	s.must("apply")
+	s.must("rotate", "a")
+	if keys := s.identity("a").Keys; len(keys) != 2 || strings.HasPrefix(keys[1].Record, first+"-2.") {
+		t.Fatalf("the keys are %+v", keys)
+	}
+}
