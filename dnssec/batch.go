@@ -3,7 +3,6 @@ package dnssec
 import (
 	"context"
 	"fmt"
-	"runtime"
 	"slices"
 	"sync/atomic"
 
@@ -54,6 +53,9 @@ func (b *signingBatch) reviewSet(owner zone.Name, set *zone.RRset) {
 		return
 	}
 	old := set.Sigs
+	if ahead, ok := b.policy.SignedAhead[set.Name]; ok && len(old) == 0 && ahead.SameData(*set) {
+		old = ahead.Sigs
+	}
 	set.Sigs = nil
 	for _, key := range b.signers {
 		if !signs(key.Key, b.origin, *set) {
@@ -80,7 +82,16 @@ func (b *signingBatch) wouldChange(open *entry) bool {
 	return node.servedChanged()
 }
 
-func (b *signingBatch) sign(ctx context.Context, meanwhile func() error) error {
+// SignAhead signs sets on one core, before the Commit that will need them.
+func SignAhead(origin zone.Name, policy Policy, sets []*zone.RRset) error {
+	batch := newSigningBatch(origin, policy)
+	for _, set := range sets {
+		batch.reviewSet(set.Name, set)
+	}
+	return batch.sign(context.Background(), 1, nil)
+}
+
+func (b *signingBatch) sign(ctx context.Context, workers int, meanwhile func() error) error {
 	for _, job := range b.jobs {
 		if err := b.open(job.key); err != nil {
 			return job.key.failed(b.origin, err)
@@ -89,7 +100,7 @@ func (b *signingBatch) sign(ctx context.Context, meanwhile func() error) error {
 	inception := b.policy.Now.Add(-backdating).Unix()
 	var taken atomic.Int64
 	group, ctx := errgroup.WithContext(ctx)
-	for range min(runtime.GOMAXPROCS(0), len(b.jobs)) {
+	for range min(workers, len(b.jobs)) {
 		group.Go(func() (err error) {
 			var scratch []byte
 			for at := taken.Add(1) - 1; at < int64(len(b.jobs)); at = taken.Add(1) - 1 {

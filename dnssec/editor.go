@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"runtime"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -181,7 +182,7 @@ func (e *Editor) Commit(ctx context.Context, policy Policy, meanwhile func() err
 		}
 	}
 	e.raiseSerial(apex, batch, policy.MinSerial)
-	if err := batch.sign(ctx, meanwhile); err != nil {
+	if err := batch.sign(ctx, runtime.GOMAXPROCS(0), meanwhile); err != nil {
 		return Version{}, err
 	}
 	return e.version(apex, batch), nil

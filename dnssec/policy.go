@@ -23,6 +23,9 @@ type Policy struct {
 	// Now is the clock's time, and Latest the latest time that the caller has ever
 	// seen. They differ after a clock was set back; signatures then hold for both.
 	Now, Latest time.Time
+	// SignedAhead holds, by name, sets that have been through SignAhead. Their
+	// signatures are used where the set, the key and the times still fit.
+	SignedAhead map[zone.Name]zone.RRset
 	// MinSerial, if not 0, is a serial that the new version must reach. A zone's first version has just that one.
 	MinSerial uint32
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/fault"
@@ -43,6 +44,8 @@ type applicant struct {
 	hash string
 	// known is true if the state has an identity of that name.
 	known bool
+	// draft is its identity, if that was made ahead of its batch.
+	draft *tracked
 }
 
 // enrolment is one call of Enroll.
@@ -66,6 +69,7 @@ type enrolment struct {
 func (c *Controller) Enroll(ctx context.Context, domain zone.Name, devices []roster.Device, options EnrollOptions) (result Enrolment, err error) {
 	e := &enrolment{EnrollOptions: options, domain: domain}
 	var todo []applicant
+	var ahead *drafter
 	err = c.read(ctx, func(ch *change) error {
 		applicants, err := e.begin(ch, devices)
 		for batch := range slices.Chunk(applicants, identityBatch) {
@@ -75,7 +79,9 @@ func (c *Controller) Enroll(ctx context.Context, domain zone.Name, devices []ros
 				clear(ch.ids)
 			}
 		}
-		result.Unchanged = len(applicants) - len(todo)
+		if result.Unchanged = len(applicants) - len(todo); err == nil && len(todo) > e.batch {
+			ahead, err = e.newDrafter(ch)
+		}
 		return err
 	})
 	if err != nil {
@@ -90,14 +96,20 @@ func (c *Controller) Enroll(ctx context.Context, domain zone.Name, devices []ros
 		var done Enrolment
 		var head *store.Head
 		var batch []applicant
+		stopDrafting := func() {}
 		err := c.write(ctx, store.Ordinary, func(ch *change) (err error) {
+			stopDrafting()
 			batch, head = rest[:min(len(rest), size.next(batch != nil))], ch.head
-			if err := ch.tx.ExpectBulk(); err != nil {
+			next := rest[len(batch):min(len(rest), 2*len(batch))]
+			if err := ch.tx.ExpectBulk(len(batch), len(next) > 0); err != nil {
 				return err
 			}
-			done, err = e.store(ch, batch)
+			if done, err = e.store(ch, batch); err == nil && len(next) > 0 && !e.recheck {
+				stopDrafting = ahead.start(ctx, next, ch.now)
+			}
 			return err
 		})
+		stopDrafting()
 		rest = rest[len(batch):]
 		if err != nil {
 			return result, err
@@ -123,7 +135,7 @@ func (e *enrolment) begin(ch *change, devices []roster.Device) ([]applicant, err
 			e.refuse(&devices[i], "%v", err)
 			continue
 		}
-		applicants = append(applicants, applicant{&devices[i], name, dnssec.Hash(name), false})
+		applicants = append(applicants, applicant{&devices[i], name, dnssec.Hash(name), false, nil})
 	}
 	slices.SortFunc(applicants, func(a, b applicant) int { return cmp.Or(bytes.Compare(a.Key, b.Key), a.Line-b.Line) })
 	for i := 1; i < len(applicants); i++ {
@@ -173,12 +185,13 @@ func (e *enrolment) refuse(device *roster.Device, format string, args ...any) {
 	e.Problems = append(e.Problems, roster.Problem{Line: device.Line, Message: fmt.Sprintf(format, args...)})
 }
 
-func (e *enrolment) spec(a applicant) selectors.Spec {
-	spec := e.template
-	if spec.Name, spec.PublicKey = a.Name, a.Key; a.Tags != nil {
-		spec.Tags.MAC, spec.Tags.ASNs, spec.Tags.IPs = a.Tags.MAC, a.Tags.ASNs, a.Tags.IPs
+func (e *enrolment) spec(a applicant) selectors.Spec { return a.spec(e.template) }
+
+func (a applicant) spec(template selectors.Spec) selectors.Spec {
+	if template.Name, template.PublicKey = a.Name, a.Key; a.Tags != nil {
+		template.Tags.MAC, template.Tags.ASNs, template.Tags.IPs = a.Tags.MAC, a.Tags.ASNs, a.Tags.IPs
 	}
-	return spec
+	return template
 }
 
 // check holds a batch against the state. It notes the problems, and gives the applicants that change anything.
@@ -246,18 +259,17 @@ func (e *enrolment) store(ch *change, batch []applicant) (done Enrolment, err er
 	if err := ch.tx.NumberEntry(&entry); err != nil {
 		return done, err
 	}
-	var added []*tracked
-	for _, a := range batch {
-		if id := ch.ids[a.name]; id != nil {
-			done.Changed++
-			if err := ch.reenroll(id, e.spec(a), home, e.Source); err != nil {
-				return done, err
-			}
-			continue
+	var fresh []*applicant
+	for i, a := range batch {
+		if id := ch.ids[a.name]; id == nil {
+			fresh = append(fresh, &batch[i])
+		} else if err := ch.reenroll(id, e.spec(a), home, e.Source); err != nil {
+			return done, err
 		}
-		id := ch.newIdentity(a.name, e.spec(a), home)
-		id.Enrolled, id.Entry, id.bulk = true, entry.ID, true
-		added = append(added, id)
+	}
+	added, err := e.admit(home, fresh, entry.ID)
+	if done.Changed = len(batch) - len(fresh); err != nil {
+		return done, err
 	}
 	if done.Added = len(added); done.Added == 1 {
 		entry.Subject = added[0].Name
@@ -267,7 +279,7 @@ func (e *enrolment) store(ch *change, batch []applicant) (done Enrolment, err er
 	if entry.Detail = fmt.Sprintf("a batch of %d", done.Added); done.Added > 0 {
 		ch.entries = append(ch.entries, entry)
 	}
-	return done, ch.admit(added)
+	return done, nil
 }
 
 func knownNames(batch []applicant) (names []zone.Name) {
@@ -288,13 +300,36 @@ func (ch *change) reenroll(id *tracked, spec selectors.Spec, home *zoneEdit, sou
 	return ch.advance(id)
 }
 
-// admit gives new enrolled identities their first keys. They share nothing, so it runs on every core.
-func (ch *change) admit(ids []*tracked) error {
-	return inParallel(len(ids), func(i int) error {
-		id := ids[i]
-		if _, err := id.Add(records.PublicKey{Algorithm: id.Spec.Algorithm, Bytes: id.Spec.PublicKey}, id.Spec.Name, ch.now); err != nil {
-			return err
+// admit adds the identities of new applicants. Those without a draft are made here, on every core.
+func (e *enrolment) admit(home *zoneEdit, fresh []*applicant, entry int64) ([]*tracked, error) {
+	ch, ids := home.ch, make([]*tracked, len(fresh))
+	err := inParallel(len(fresh), func(i int) (err error) {
+		// A draft serves one attempt, and only the state that it was made for.
+		if ids[i], fresh[i].draft = fresh[i].draft, nil; ids[i] == nil || e.recheck {
+			ids[i], err = newAgent(*fresh[i], e.template, home.ID, ch.now)
 		}
-		return ch.publish(id)
+		return cmp.Or(err, ch.tx.Interrupted())
 	})
+	if err != nil {
+		return nil, err
+	}
+	home.signedAhead = make(map[zone.Name]zone.RRset, len(ids))
+	for _, id := range ids {
+		id.Entry, ch.ids[id.Name], home.signedAhead[id.Name] = entry, id, id.changed[0]
+	}
+	return ids, nil
+}
+
+// newAgent gives an enrolled identity with its first key pending, and its record rendered.
+func newAgent(a applicant, template selectors.Spec, home int64, now time.Time) (*tracked, error) {
+	id := &tracked{Identity: &store.Identity{Name: a.name, Zone: home, Enrolled: true}, dirty: true, bulk: true}
+	id.Spec = a.spec(template)
+	_, err := id.Add(records.PublicKey{Algorithm: id.Spec.Algorithm, Bytes: a.Key}, a.Name, now)
+	if err == nil {
+		id.changed, err = id.Publish(now)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return id, nil
 }

@@ -196,7 +196,7 @@ func (r *restore) writeFrom(ctx context.Context, fn func(ch *change, backup *sto
 			if ch.head.Continues(&r.head) != r.Continued {
 				return errors.New("another restore has changed the state meanwhile; nothing was changed")
 			}
-			if err := ch.tx.ExpectBulk(); err != nil {
+			if err := ch.tx.ExpectBulk(store.WholeState, false); err != nil {
 				return err
 			}
 			return fn(ch, backup)

@@ -26,7 +26,7 @@ func (z *zoneEdit) signingBatch() int {
 }
 
 func (z *zoneEdit) policy() dnssec.Policy {
-	policy := dnssec.Policy{Now: z.ch.now, Latest: z.ch.head.Latest, MinSerial: z.minSerial}
+	policy := dnssec.Policy{Now: z.ch.now, Latest: z.ch.head.Latest, MinSerial: z.minSerial, SignedAhead: z.signedAhead}
 	if z.Signing != nil {
 		policy.Keys, policy.Chains, policy.Open, policy.Lifetime = z.Keyring.Keys, z.Keyring.Chains(), z.openKey, lifetimes(*z.Signing)
 	}

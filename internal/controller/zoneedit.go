@@ -27,6 +27,8 @@ type zoneEdit struct {
 	pending   map[rrsetID]*store.Pending
 	// privateKeys names the private keys that the zone had, or has made since.
 	privateKeys []string
+	// signedAhead holds RRsets whose signatures were made before the transaction.
+	signedAhead map[zone.Name]zone.RRset
 	// signWhole has the zone signed in one transaction, since its keys are published at once.
 	signWhole bool
 	// arriving is true if the zone has just moved. What it drops now was never keyzone's to remove from the new provider.

@@ -207,7 +207,7 @@ func (s *Store) createWith(ctx context.Context, steps []migration, fill func(*Tx
 		} else if version != 0 {
 			return errStateAppeared
 		}
-		for _, step := range append(slices.Clone(steps), (*Tx).ExpectBulk) {
+		for _, step := range append(slices.Clone(steps), func(tx *Tx) error { return tx.ExpectBulk(WholeState, false) }) {
 			if err := step(tx); err != nil {
 				return err
 			}

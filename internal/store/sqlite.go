@@ -53,7 +53,7 @@ func createSQLite(ctx context.Context, path string) error {
 		if err != nil {
 			return err
 		}
-		if _, err = s.db.ExecContext(ctx, "PRAGMA journal_mode=WAL"); err == nil {
+		if _, err = s.db.ExecContext(ctx, "PRAGMA page_size=8192; PRAGMA journal_mode=WAL"); err == nil {
 			err = s.migrate(ctx, migrations, true)
 		}
 		return errors.Join(s.engine.explain(err), s.Close())
@@ -136,12 +136,9 @@ func (e *sqlite) beginWrite(ctx context.Context, conn *sql.Conn) (err error) {
 	return fmt.Errorf("another process has kept the state locked for %v", turnLimit)
 }
 
-func (*sqlite) sizeCache(conn *sql.Conn, large bool) error {
-	kilobytes := 2 << 10
-	if large {
-		kilobytes = 256 << 10
-	}
-	_, err := conn.ExecContext(context.Background(), fmt.Sprintf("PRAGMA cache_size=-%d", kilobytes))
+func (*sqlite) sizeCache(conn *sql.Conn, kilobytes int) error {
+	const usual, most = 2 << 10, 256 << 10
+	_, err := conn.ExecContext(context.Background(), fmt.Sprintf("PRAGMA cache_size=-%d", min(max(kilobytes, usual), most)))
 	return err
 }
 

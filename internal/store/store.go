@@ -33,8 +33,8 @@ type engine interface {
 	beginRead() string
 	// statementContext gives the context that single statements run under.
 	statementContext(ctx context.Context) context.Context
-	// sizeCache gives a connection a large page cache, or its usual one.
-	sizeCache(conn *sql.Conn, large bool) error
+	// sizeCache gives a connection a page cache of so many kilobytes, or its usual one if that is larger.
+	sizeCache(conn *sql.Conn, kilobytes int) error
 	schemaVersion(tx *Tx) (int, error)
 	setSchemaVersion(tx *Tx, version int) error
 	// appendOnly gives the statements that make a table refuse updates and deletions.

@@ -18,7 +18,7 @@ type Tx struct {
 	statements        map[string]*sql.Stmt
 	head              *Head
 	wrote             bool
-	bulk              bool
+	bulk, moreBulk    bool
 }
 
 // Context ends when the transaction is to stop. Long work inside it must watch this.
@@ -32,15 +32,20 @@ func (tx *Tx) Interrupted() error {
 	return nil
 }
 
-// ExpectBulk lets the transaction keep more of the database in memory.
-func (tx *Tx) ExpectBulk() error {
-	tx.bulk = true
-	return tx.engine.sizeCache(tx.conn, true)
+// WholeState, as the size of bulk work, asks for the largest cache.
+const WholeState = 1 << 20
+
+// ExpectBulk lets the transaction keep the pages of so many identities in memory.
+// If more such transactions follow, the memory stays for them.
+func (tx *Tx) ExpectBulk(identities int, more bool) error {
+	const kilobytesEach = 3
+	tx.bulk, tx.moreBulk = true, more
+	return tx.engine.sizeCache(tx.conn, kilobytesEach*identities)
 }
 
 func (tx *Tx) end(committed bool) {
-	if tx.bulk {
-		defer func() { _ = tx.engine.sizeCache(tx.conn, false) }() // it fails only on a connection that is thrown away
+	if tx.bulk && (!committed || !tx.moreBulk) {
+		defer func() { _ = tx.engine.sizeCache(tx.conn, 0) }() // it fails only on a connection that is thrown away
 	}
 	for _, statement := range tx.statements {
 		_ = statement.Close()

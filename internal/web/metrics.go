@@ -2,14 +2,12 @@ package web
 
 import (
 	"context"
+	"io"
 	"maps"
-	"slices"
+	"runtime"
+	"runtime/metrics"
 	"sync"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/selectors"
@@ -41,11 +39,11 @@ func (f *ZoneFailures) of(origin zone.Name) uint64 {
 }
 
 func (s *Server) metrics() handler {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	scrape := promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
 	return func(c *call) error {
-		scrape.ServeHTTP(c.w, c.Request)
+		out := sink{}
+		collector{s}.collect(out)
+		c.w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+		_, _ = io.WriteString(c.w, out.text()) // the scraper has gone
 		return nil
 	}
 }
@@ -53,11 +51,8 @@ func (s *Server) metrics() handler {
 // collector reads the state afresh for each scrape.
 type collector struct{ server *Server }
 
-// Describe sends nothing, since which metrics exist depends on the state.
-func (collector) Describe(chan<- *prometheus.Desc) {}
-
-func (c collector) Collect(metrics chan<- prometheus.Metric) {
-	out := sink(metrics)
+func (c collector) collect(out sink) {
+	process(out)
 	c.nameserver(out)
 	ctx, cancel := context.WithTimeout(context.Background(), stateTimeout)
 	defer cancel()
@@ -132,23 +127,11 @@ func (c collector) nameserver(out sink) {
 	out.counter("dns_panics_total", "Requests that were lost to a bug.", stats.Panics)
 }
 
-// sink takes samples. Labels come as a name and then its value.
-type sink chan<- prometheus.Metric
-
-func (s sink) gauge(name, help string, value float64, labels ...string) {
-	s.send(prometheus.GaugeValue, name, help, value, labels)
-}
-
-func (s sink) counter(name, help string, value uint64, labels ...string) {
-	s.send(prometheus.CounterValue, name, help, float64(value), labels)
-}
-
-func (s sink) send(kind prometheus.ValueType, name, help string, value float64, pairs []string) {
-	labels := prometheus.Labels{}
-	for pair := range slices.Chunk(pairs, 2) {
-		labels[pair[0]] = pair[1]
-	}
-	s <- prometheus.MustNewConstMetric(prometheus.NewDesc("keyzone_"+name, help, nil, labels), kind, value)
+func process(out sink) {
+	samples := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
+	metrics.Read(samples)
+	out.gauge("memory_bytes", "Memory that the Go runtime holds.", float64(samples[0].Value.Uint64()-samples[1].Value.Uint64()))
+	out.gauge("goroutines", "Goroutines that exist.", float64(runtime.NumGoroutine()))
 }
 
 func one(set bool) float64 {

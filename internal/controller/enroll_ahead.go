@@ -1,0 +1,70 @@
+package controller
+
+import (
+	"context"
+	"crypto"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// drafter renders and signs an enrolment's next batch while the one before it is
+// written, which keeps one core waiting for the disk. A draft is only a head
+// start: a signature that no longer fits the zone is made again.
+type drafter struct {
+	*enrolment
+	origin zone.Name
+	policy dnssec.Policy
+}
+
+// newDrafter opens the zone's keys, since it works outside any transaction.
+func (e *enrolment) newDrafter(ch *change) (*drafter, error) {
+	home, err := ch.zone(e.home)
+	if err != nil {
+		return nil, err
+	}
+	d, signers := &drafter{e, home.Name(), home.policy()}, map[string]crypto.Signer{}
+	for _, key := range d.policy.Keys {
+		if key.Role == dnssec.ZSK && key.Signing {
+			if signers[key.Private], err = home.openKey(key); err != nil {
+				return nil, err
+			}
+		}
+	}
+	d.policy.Open = func(key dnssec.Key) (crypto.Signer, error) { return signers[key.Private], nil }
+	return d, nil
+}
+
+// start drafts the applicants in order, until stop is called.
+func (d *drafter) start(ctx context.Context, applicants []applicant, now time.Time) (stop func()) {
+	const step = 200
+	ctx, cancel := context.WithCancel(ctx)
+	template, home, policy := d.template, d.home, d.policy
+	policy.Now = now
+	var worker sync.WaitGroup
+	worker.Go(func() {
+		for some := range slices.Chunk(applicants, step) {
+			var sets []*zone.RRset
+			for i := range some {
+				if a := &some[i]; !a.known && a.draft == nil && ctx.Err() == nil {
+					if a.draft, _ = newAgent(*a, template, home, now); a.draft != nil { // the batch itself reports a failure
+						sets = append(sets, &a.draft.changed[0])
+					}
+				}
+			}
+			if dnssec.SignAhead(d.origin, policy, sets) != nil {
+				for _, set := range sets {
+					set.Sigs = nil
+				}
+				return
+			}
+		}
+	})
+	return func() {
+		cancel()
+		worker.Wait()
+	}
+}
