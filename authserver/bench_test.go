@@ -8,8 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 const fleetApexSets = 4

@@ -7,8 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 // Catalog gives the RRsets of a catalog zone (RFC 9432) that lists members, in

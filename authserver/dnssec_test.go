@@ -8,10 +8,11 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/test/peers"
 	"github.com/keyzone/keyzone/zone"
-	"github.com/miekg/dns"
 )
 
 // signer signs one zone with BIND's tools.

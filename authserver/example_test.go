@@ -5,9 +5,10 @@ import (
 	"fmt"
 	"log"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/zone"
-	"github.com/miekg/dns"
 )
 
 func check(err error) {

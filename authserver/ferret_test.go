@@ -8,8 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 type ferretReply struct {

@@ -10,9 +10,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/test/peers"
 	"github.com/keyzone/keyzone/zone"
-	"github.com/miekg/dns"
 )
 
 const (

@@ -4,8 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 // Journal is the history that incremental transfers are made from.

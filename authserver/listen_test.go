@@ -11,9 +11,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/zone"
-	"github.com/miekg/dns"
 )
 
 func dial(t *testing.T, network, addr string) *dns.Conn {

@@ -11,8 +11,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 const (

@@ -6,8 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 const (

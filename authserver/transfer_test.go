@@ -9,10 +9,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/test/peers"
 	"github.com/keyzone/keyzone/zone"
-	"github.com/miekg/dns"
 )
 
 var fromLoopback = TransferPolicy{Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}}

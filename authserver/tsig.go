@@ -4,8 +4,9 @@ import (
 	"crypto/hmac"
 	"hash"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 const (

@@ -9,9 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/zone"
-	"github.com/miekg/dns"
 )
 
 func TestSignedQueriesGetSignedReplies(t *testing.T) {

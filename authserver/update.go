@@ -6,8 +6,9 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 // maxUpdates bounds the calls of an UpdateFunc that run at once.

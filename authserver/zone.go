@@ -6,8 +6,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 // The denial chains have trees of their own. That makes a name's predecessor one
@@ -127,12 +128,7 @@ func (z *Zone) changed(change zone.Changeset) (*Zone, error) {
 
 // sortEdits leaves one edit per key: the addition, where a set is also removed.
 func (z *Zone) sortEdits(list []entry) ([]entry, error) {
-	slices.SortFunc(list, func(a, b entry) int {
-		if order := compareEntries(a, b); order != 0 {
-			return order
-		}
-		return len(b.value) - len(a.value)
-	})
+	sortEntries(list)
 	for i := 1; i < len(list); i++ {
 		if list[i].value != nil && bytes.Equal(list[i-1].key, list[i].key) {
 			return nil, z.repeated(list[i])

@@ -11,8 +11,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/keyzone/keyzone/zone"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/zone"
 )
 
 func TestTreeAgreesWithAMap(t *testing.T) {

@@ -47,7 +47,7 @@ func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	tuneCollector(400)           // a short command has little to gain from collecting early
+	tuneCollector(150)           // a revocation then ends before the first collection
 	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
 	command, err := a.root().ExecuteContextC(ctx)
 	if status, ok := errors.AsType[exit](err); ok || err == nil {
