@@ -9,8 +9,7 @@ import (
 	"github.com/keyzone/keyzone/records"
 )
 
-// ErrRevoked is the error of a change that a revoked identity does not allow.
-var ErrRevoked = errors.New("the identity is revoked")
+var errRevoked = errors.New("the identity is revoked")
 
 // keptRetired is how many retired keys stay as history.
 const keptRetired = 8
@@ -48,7 +47,7 @@ func (id *Identity) Declare(spec Spec) {
 // Add makes a new key pending under label. The key has Custody and Token as declared.
 func (id *Identity) Add(public records.PublicKey, label string, now time.Time) (*Key, error) {
 	if id.Revocation != nil {
-		return nil, ErrRevoked
+		return nil, errRevoked
 	}
 	if id.Newest(Pending) != nil {
 		return nil, errors.New("a key is already pending")

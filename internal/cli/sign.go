@@ -135,22 +135,3 @@ func (a *app) printSigned(origin zone.Name, signed *controller.Signed) error {
 	}
 	return nil
 }
-
-// readZone reads a master file, or standard input for -.
-func (a *app) readZone(path, origin string, includeDirs []string) (file *zone.File, err error) {
-	options := zone.Options{IncludeDirs: includeDirs}
-	if origin != "" {
-		if options.Origin, err = parseName(origin); err != nil {
-			return nil, err
-		}
-	}
-	if path == "-" {
-		file, err = zone.Read(a.stdin, "stdin", options)
-	} else {
-		file, err = zone.ReadFile(path, options)
-	}
-	if err != nil {
-		return nil, fault.Input(err, "")
-	}
-	return file, nil
-}

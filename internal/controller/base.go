@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/zone"
@@ -149,18 +147,6 @@ func soaSet(z config.Zone) zone.RRset {
 	}
 	return zone.RRset{Name: z.Name, Type: dns.TypeSOA, TTL: max(apexTTL(z), z.NegativeTTL), Data: [][]byte{rdata}}
 }
-
-// refuseUnservable gives the first finding that keeps a zone from being served, as an error.
-func refuseUnservable(findings []lint.Finding) error {
-	at := slices.IndexFunc(findings, func(finding lint.Finding) bool { return finding.Unservable || finding.Rule == privateKeyRule })
-	if at < 0 {
-		return nil
-	}
-	return fault.Input(errors.New(findings[at].String()), "nothing was changed; `keyzone lint` lists every finding")
-}
-
-// privateKeyRule is the one finding that stops a zone that could be served: publishing cannot be undone.
-const privateKeyRule = "private-key"
 
 // withoutRevoked gives sets without the records that are revoked,
 // the names that had one, and the keys that stay.

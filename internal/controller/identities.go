@@ -2,12 +2,9 @@ package controller
 
 import (
 	"cmp"
-	"maps"
 	"slices"
-	"time"
 
 	"github.com/keyzone/keyzone/internal/store"
-	"github.com/keyzone/keyzone/rotation"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -26,36 +23,6 @@ type tracked struct {
 	// stuck is true if one of its steps failed in this change.
 	stuck   bool
 	deleted bool
-}
-
-// footprint is what an identity accounts for outside its own row.
-type footprint struct {
-	zone   int64
-	counts store.Counts
-	live   []selectors.Key
-	labels []string
-}
-
-func footprintOf(id *store.Identity) footprint {
-	one := func(counted bool) int {
-		if counted {
-			return 1
-		}
-		return 0
-	}
-	f := footprint{zone: id.Zone, counts: store.Counts{
-		Declared: one(!id.Enrolled && !id.Removed), Enrolled: one(id.Enrolled && !id.Removed),
-		Revoked: one(id.Revocation != nil), Published: one(id.Published()),
-	}}
-	for _, key := range id.Keys {
-		if key.Live() && key.Custody != selectors.NoKey {
-			f.live = append(f.live, key)
-		}
-		if key.Label != id.Spec.Name && !slices.Contains(f.labels, key.Label) {
-			f.labels = append(f.labels, key.Label)
-		}
-	}
-	return f
 }
 
 // identities opens those of the named identities that exist.
@@ -127,168 +94,11 @@ func (id *tracked) note(set zone.RRset) {
 	id.changed = append(slices.DeleteFunc(id.changed, func(other zone.RRset) bool { return other.Name == set.Name }), set)
 }
 
-// saveIdentities puts the altered identities' records in their zones, and stores the identities.
-func (ch *change) saveIdentities() error {
-	if err := ch.stageIdentities(); err != nil {
-		return err
-	}
-	return ch.writeIdentities()
-}
-
-// stageIdentities does all of saveIdentities but write the rows, which can be done while a zone is signed.
-func (ch *change) stageIdentities() error {
-	ids := slices.DeleteFunc(slices.Collect(maps.Values(ch.ids)), func(id *tracked) bool { return !id.dirty })
-	if err := ch.putRecords(ids); err != nil {
-		return err
-	}
-	for _, id := range ids {
-		after := footprintOf(id.Identity)
-		if id.deleted {
-			after = footprint{}
-			if err := ch.tx.DeleteIdentity(id.Name); err != nil {
-				return err
-			}
-		} else {
-			id.Due, id.Deliver = moment(rotation.Next(&id.Identity.Identity, ch.now)), moment(rotation.NextDelivery(&id.Identity.Identity))
-			if id.deferred {
-				id.Due = store.At(time.Time{})
-			}
-			ch.unwritten = append(ch.unwritten, id.Identity)
-		}
-		for _, key := range keysOnlyIn(after.live, id.stored.live) {
-			ch.newKeys = append(ch.newKeys, keyUse(id, key))
-		}
-		if err := ch.moveFootprint(id, after); err != nil {
-			return err
-		}
-		id.stored, id.dirty = after, false
-	}
-	return nil
-}
-
-func (ch *change) writeIdentities() error {
-	rows, newKeys := ch.unwritten, ch.newKeys
-	ch.unwritten, ch.newKeys = nil, nil
-	if err := ch.tx.AddLiveKeys(newKeys); err != nil {
-		return err
-	}
-	return ch.tx.PutIdentities(rows)
-}
-
-func moment(step rotation.Step) store.Moment {
-	return store.Moment{At: step.At, Set: step.Action != ""}
-}
-
-func keyUse(id *tracked, key selectors.Key) store.KeyUse {
-	return store.KeyUse{Key: store.FingerprintOf(key.PublicKey()), Name: id.Name}
-}
-
-func keysOnlyIn(keys, others []selectors.Key) []selectors.Key {
-	return slices.DeleteFunc(slices.Clone(keys), func(key selectors.Key) bool {
-		return slices.ContainsFunc(others, func(other selectors.Key) bool { return other.PublicKey().Equal(key.PublicKey()) })
-	})
-}
-
-func (ch *change) putRecords(ids []*tracked) error {
-	names := map[int64][]zone.Name{}
-	for _, id := range ids {
-		for _, set := range id.changed {
-			names[id.Zone] = append(names[id.Zone], set.Name)
-		}
-	}
-	for zoneID, names := range names {
-		if z, err := ch.zone(zoneID); err != nil {
-			return err
-		} else if z != nil {
-			if err := z.edit().Load(names); err != nil {
-				return err
-			}
-		}
-	}
-	for _, id := range ids {
-		for _, zoneID := range []int64{id.Zone, id.Former} {
-			z, err := ch.zone(zoneID)
-			for i := 0; err == nil && z != nil && i < len(id.changed); i++ {
-				err = z.putIdentity(id, id.changed[i])
-			}
-			if err != nil {
-				return err
-			}
-		}
-		id.changed = nil
-	}
-	return nil
-}
-
-func (z *zoneEdit) putIdentity(id *tracked, set zone.RRset) error {
-	node, err := z.edit().Node(set.Name)
+// identities opens every identity of the zone.
+func (z *zoneEdit) identities() ([]*tracked, error) {
+	names, err := z.ch.tx.NamesIn(z.ID)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var sets []zone.RRset
-	if len(set.Data) > 0 {
-		sets = []zone.RRset{set}
-	}
-	old, err := z.put(store.FromIdentity, set.Name, sets)
-	if err != nil {
-		return err
-	}
-	if node.SignedUntil != 0 && len(old) > 0 && !sameSets(old, sets) {
-		id.SignedUntil = later(id.SignedUntil, time.Unix(node.SignedUntil, 0).UTC())
-	}
-	if id.bulk && z.Config.Served() {
-		id.Version = z.Version + 1
-		return nil
-	}
-	id.Version = 0
-	return z.await(set.Name, old, id.Name)
-}
-
-// moveFootprint brings the zones' counts, the key index and the label index in line with an identity.
-func (ch *change) moveFootprint(id *tracked, after footprint) error {
-	before := id.stored
-	if before.zone != after.zone || before.counts != after.counts {
-		if err := ch.count(before, -1); err != nil {
-			return err
-		}
-		if err := ch.count(after, +1); err != nil {
-			return err
-		}
-	}
-	for _, key := range keysOnlyIn(before.live, after.live) {
-		if err := ch.tx.DropLiveKey(keyUse(id, key)); err != nil {
-			return err
-		}
-		if err := ch.erasePrivateKey(key); err != nil {
-			return err
-		}
-	}
-	for _, label := range slices.Concat(before.labels, after.labels) {
-		owner, err := id.Spec.Owner(label)
-		switch {
-		case err != nil:
-		case !slices.Contains(after.labels, label):
-			err = ch.tx.ReleaseLabel(owner, id.Name)
-		case !slices.Contains(before.labels, label):
-			err = ch.tx.HoldLabel(owner, id.Name)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (ch *change) count(f footprint, sign int) error {
-	z, err := ch.zone(f.zone)
-	if z != nil {
-		z.Counts.Declared += sign * f.counts.Declared
-		z.Counts.Enrolled += sign * f.counts.Enrolled
-		z.Counts.Revoked += sign * f.counts.Revoked
-		z.Counts.Published += sign * f.counts.Published
-		if z.dirty = true; z.Removed {
-			z.tendSoon()
-		}
-	}
-	return err
+	return z.ch.identities(names...)
 }

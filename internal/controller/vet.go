@@ -114,3 +114,15 @@ func CheckSecrets(cfg *config.Config) error {
 	}
 	return err
 }
+
+// refuseUnservable gives the first finding that keeps a zone from being served, as an error.
+func refuseUnservable(findings []lint.Finding) error {
+	at := slices.IndexFunc(findings, func(finding lint.Finding) bool { return finding.Unservable || finding.Rule == privateKeyRule })
+	if at < 0 {
+		return nil
+	}
+	return fault.Input(errors.New(findings[at].String()), "nothing was changed; `keyzone lint` lists every finding")
+}
+
+// privateKeyRule is the one finding that stops a zone that could be served: publishing cannot be undone.
+const privateKeyRule = "private-key"
