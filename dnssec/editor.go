@@ -25,7 +25,7 @@ type Editor struct {
 // entry is a node as it will be, beside the node as it is stored.
 type entry struct {
 	Node
-	stored  Node
+	stored  *Node
 	counted bool // in its parent's Children
 	touched bool
 	hidden  bool // below a delegation or a DNAME
@@ -62,7 +62,7 @@ func (e *Editor) Load(names []zone.Name) error {
 		}
 	}
 	for _, name := range missing {
-		e.adopt(&Node{Name: name})
+		e.absent(name)
 	}
 	return nil
 }
@@ -71,11 +71,22 @@ func (e *Editor) Load(names []zone.Name) error {
 func (e *Editor) adopt(node *Node) *entry {
 	open := e.entries[node.Name]
 	if open == nil {
-		open = &entry{Node: *node, stored: *node, counted: node.Exists()}
+		open = &entry{Node: *node, stored: node, counted: node.Exists()}
 		open.Sets = slices.Clone(node.Sets)
 		e.entries[node.Name] = open
 	}
 	return open
+}
+
+// nothing is what is stored for every name that does not exist.
+var nothing = &Node{}
+
+// absent gives the entry for a name that is not stored. An entry that is already open wins.
+func (e *Editor) absent(name zone.Name) *entry {
+	if e.entries[name] == nil {
+		e.entries[name] = &entry{Node: Node{Name: name}, stored: nothing}
+	}
+	return e.entries[name]
 }
 
 func (e *Editor) entry(name zone.Name) (*entry, error) {
@@ -86,7 +97,7 @@ func (e *Editor) entry(name zone.Name) (*entry, error) {
 		return nil, fmt.Errorf("%s is outside the zone %s", name.Bare(), e.origin.Bare())
 	}
 	if e.storage == nil {
-		return e.adopt(&Node{Name: name}), nil
+		return e.absent(name), nil
 	}
 	if err := e.Load([]zone.Name{name}); err != nil {
 		return nil, err

@@ -47,7 +47,7 @@ func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	tuneCollector(150)           // a revocation then ends before the first collection
+	tuneCollector(130)           // a revocation then ends before the first collection
 	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
 	command, err := a.root().ExecuteContextC(ctx)
 	if status, ok := errors.AsType[exit](err); ok || err == nil {

@@ -37,6 +37,7 @@ with --state alone, and when the configuration no longer validates.`,
   keyzone revoke webhooks --rekey
   keyzone revoke '*._saip.example.com' --dry-run`,
 		RunE: func(command *cobra.Command, patterns []string) error {
+			go controller.Warm()
 			listed, err := a.readNames(flags.from)
 			if patterns = append(patterns, listed...); err != nil {
 				return fault.Input(err, "")

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/store"
@@ -40,6 +41,12 @@ type revocation struct {
 func (c *Controller) Revoke(ctx context.Context, names []zone.Name, options RevokeOptions) (*Revocation, error) {
 	r := c.newRevocation(options)
 	r.alone = len(names) == 1
+	hurry, err := c.store.Hurry(ctx)
+	if err != nil {
+		return nil, err
+	}
+	relax := sync.OnceFunc(hurry.Release)
+	defer relax()
 	for batch := range slices.Chunk(names, identityBatch) {
 		if err := r.commit(ctx, batch); err != nil {
 			return nil, err
@@ -48,6 +55,9 @@ func (c *Controller) Revoke(ctx context.Context, names []zone.Name, options Revo
 			options.Committed(len(r.result.Revoked))
 		}
 	}
+	// Long enough to record a prompt confirmation. A slow server is no reason to hold up other work.
+	const confirming = 400 * time.Millisecond
+	defer time.AfterFunc(confirming, relax).Stop()
 	return r.finish(ctx)
 }
 

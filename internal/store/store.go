@@ -107,7 +107,7 @@ const (
 const (
 	urgentLock = "urgent"
 	// patience is how long an ordinary write may keep an urgent one waiting.
-	patience = 900 * time.Millisecond
+	patience = 700 * time.Millisecond
 	// turnLimit is how long any write waits for its turn.
 	turnLimit = 5 * time.Minute
 )
@@ -118,7 +118,7 @@ var errPreempted = errors.New("gave way to a revocation")
 // An Ordinary fn can be interrupted and run again, so it must start afresh each time.
 func (s *Store) Write(ctx context.Context, priority Priority, fn func(*Tx) error) error {
 	if priority == Urgent {
-		lock, err := s.lock(ctx, urgentLock, true)
+		lock, err := s.Hurry(ctx)
 		if err != nil {
 			return err
 		}
@@ -126,6 +126,9 @@ func (s *Store) Write(ctx context.Context, priority Priority, fn func(*Tx) error
 		return s.write(ctx, fn)
 	}
 	for {
+		if err := s.standBack(ctx); err != nil {
+			return err
+		}
 		err := s.write(ctx, func(tx *Tx) error {
 			defer s.yieldToUrgent(tx)()
 			return fn(tx)
@@ -143,6 +146,23 @@ func (s *Store) write(ctx context.Context, fn func(*Tx) error) error {
 		}
 		return tx.saveHead()
 	}, s.engine.beginWrite)
+}
+
+// Hurry keeps ordinary writes from starting until the lock is released, so that
+// a run of urgent ones waits for its turn only once.
+func (s *Store) Hurry(ctx context.Context) (*Lock, error) { return s.lock(ctx, urgentLock, true) }
+
+// standBack waits for urgent work to end, but not for long: it must not starve the rest.
+func (s *Store) standBack(ctx context.Context) error {
+	for start := time.Now(); time.Since(start) < patience; {
+		if hurrying, err := s.Held(ctx, urgentLock); err != nil || !hurrying {
+			return err
+		}
+		if err := sleep(ctx, 5*time.Millisecond); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // yieldToUrgent cancels tx's context once it has run long and an urgent write waits.

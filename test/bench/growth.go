@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
@@ -14,6 +15,7 @@ import (
 // watch runs a command to its end, and gives its wall time and its peak memory.
 // It calls meanwhile again and again for as long as the command runs.
 func (b *bench) watch(meanwhile func(), args ...string) (seconds, megabytes float64) {
+	syscall.Sync() // or it would pay for the files that were written before it
 	start := time.Now()
 	d := b.start("", args...)
 	for d.running() {
