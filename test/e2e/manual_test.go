@@ -17,7 +17,9 @@ var (
 	spaces     = regexp.MustCompile(` +`)
 )
 
-func shape(text string) string { return spaces.ReplaceAllString(changeable.ReplaceAllString(text, "#"), " ") }
+func shape(text string) string {
+	return spaces.ReplaceAllString(changeable.ReplaceAllString(text, "#"), " ")
+}
 
 // replay runs each "$ " line of a page's console blocks, and demands the lines that follow it among its output.
 func (s *site) replay(page string, rewrite *strings.Replacer) {
