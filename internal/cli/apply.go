@@ -47,7 +47,7 @@ func (a *app) planCommand() *cobra.Command {
 		},
 	}
 	command.Flags().BoolVar(&check, "check", false, "exit with status 3 if there is anything to change")
-	command.Flags().BoolVar(&options.NoParentDS, "no-parent-ds", false, "as for apply")
+	command.Flags().BoolVar(&options.NoParentDS, "no-parent-ds", false, "plan as if apply were given this flag: stop signing at once where DNSSEC is turned off")
 	return command
 }
 

@@ -34,18 +34,21 @@ func (a *app) lintCommand() *cobra.Command {
 		Use:   "lint [FILE...]",
 		Short: "Check zone files, the configuration, or what is served",
 		Long: `Check master files: their structure, their DNSSEC, and their SAIP, UASI, ApertoID
-and DKIM records. With no file, check the configuration and the zones that it
+and DKIM records. With no file, check the configuration (-c) and the zones that it
 would produce. Neither needs the state, a secret or the network.
 
 With --live, check what a domain's nameservers serve; the arguments are then the
-names of key records. The exit status is 1 if there is an error.`,
+names of key records.
+
+The exit status is 1 for an error, or under --strict a warning. It is 2 if a file
+cannot be opened, or the configuration cannot be read.`,
 		Example: "  keyzone lint example.com.zone\n  keyzone lint --format github\n  keyzone lint --live example.com webhooks._uasi",
 		RunE:    func(command *cobra.Command, args []string) error { return a.lint(command.Context(), args, flags) },
 	}
 	set := command.Flags()
 	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME` (default: from the file)")
 	set.StringVar(&flags.format, "format", "", "`FORMAT`: text (default), json, github or sarif")
-	set.Var(&flags.at, "at", "judge expiry and signatures at this time")
+	set.Var(&flags.at, "at", "judge expiry and signatures at `TIME`: 2027-01-31, RFC 3339 or a Unix time")
 	set.BoolVar(&flags.strict, "strict", false, "fail on warnings too")
 	set.StringSliceVar(&flags.Disable, "disable", nil, "silence a `RULE`; may repeat")
 	set.StringSliceVar(&flags.includeDirs, "include-dir", nil, "let $INCLUDE read the `FOLDER` too")

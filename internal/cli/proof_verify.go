@@ -59,7 +59,7 @@ status is 0 only for pass. It needs no configuration or state.`,
 	set := command.Flags()
 	set.StringVar(&flags.resolver, "resolver", "", "the `ADDRESS` of a resolver or an authoritative server (default: the system's)")
 	set.BoolVar(&flags.trustResolver, "trust-resolver", false, "believe the resolver's DNSSEC validation, though it is not on loopback")
-	set.Var(&flags.at, "at", "judge timestamps and expiry at this time")
+	set.Var(&flags.at, "at", "judge timestamps and expiry at `TIME`: 2027-01-31, RFC 3339 or a Unix time")
 	set.StringArrayVar(&flags.vendors, "vendor", nil, "`NAME=DOMAIN` gives the domain of a SAIP vendor; may repeat")
 	set.StringVar(&flags.source, "source", "", "the sender's IP `ADDRESS`, to check against a SAIP record's ip")
 	set.StringVar(&flags.agentURL, "agent-url", "", "the agent's `URL`, to check against an ApertoID record's url")

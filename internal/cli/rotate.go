@@ -22,7 +22,8 @@ and finish what an earlier run left. It works from the configuration that apply
 last stored, prints nothing when there is nothing to do, and is safe to run from
 cron every minute, also beside a running server.
 
-With names or glob patterns, it first starts a rotation of those identities.`,
+With names or glob patterns, it first starts a rotation of those identities.
+One whose new key is still pending gets no second one.`,
 		Example: "  keyzone rotate\n  keyzone rotate webhooks",
 		RunE: func(command *cobra.Command, patterns []string) error {
 			ctx := command.Context()

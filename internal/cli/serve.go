@@ -44,7 +44,7 @@ in place. SIGTERM lets replies and transfers finish, and then stops.`,
 	set.StringSliceVar(&flags.listen, "listen", nil, "answer on `ADDRESS`, in place of server.listen; may repeat")
 	set.BoolVar(&flags.noApply, "no-apply", false, "serve what is stored; with --listen, the configuration need not be valid")
 	set.BoolVar(&flags.replica, "replica", false, "only answer queries: no apply, no schedule, and no master key")
-	set.BoolVar(&flags.apply.AllowDeletes, "allow-deletes", false, "as for apply, at the start only")
+	set.BoolVar(&flags.apply.AllowDeletes, "allow-deletes", false, "start even if over 30% of a zone's identities are removed; not for SIGHUP")
 	return command
 }
 

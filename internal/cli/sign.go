@@ -30,7 +30,7 @@ func (a *app) signCommand() *cobra.Command {
 	defaults := config.DefaultDNSSEC(zone.Root)
 	flags := signFlags{lifetime: durationFlag(defaults.SignatureLifetime), identityLifetime: durationFlag(defaults.IdentityLifetime)}
 	command := &cobra.Command{
-		Use:   "sign FILE --origin NAME --out FILE",
+		Use:   "sign FILE --out FILE",
 		Short: "Sign a master file offline",
 		Long: `Sign a master file, with no configuration. The keys are made on the first run and
 kept under --state (by default the folder "state"), so that later runs match the
@@ -41,7 +41,7 @@ same DS. Each run gives a higher serial than the last.`,
 	set := command.Flags()
 	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME` (default: from the file)")
 	set.StringVar(&flags.out, "out", "", "write the signed zone to `FILE`; - is standard output")
-	set.StringVar(&flags.algorithm, "algorithm", "", "`NAME` for new keys: ecdsap256sha256 (default), ed25519, ecdsap384sha384 or rsasha256")
+	set.StringVar(&flags.algorithm, "algorithm", "", "the algorithm's `NAME`, for new keys: ecdsap256sha256 (default), ed25519, ecdsap384sha384 or rsasha256")
 	set.StringVar(&flags.denial, "denial", "", "`KIND` of denial: nsec3 (default) or nsec")
 	set.StringSliceVar(&flags.keys, "import", nil, "on the first run, take the BIND key in `FILE` in place of new ones; may repeat")
 	set.StringSliceVar(&flags.includeDirs, "include-dir", nil, "let $INCLUDE read the `FOLDER` too")
@@ -128,7 +128,7 @@ func (a *app) printSigned(origin zone.Name, signed *controller.Signed) error {
 	}
 	a.say("signed %s with serial %d; sign it again before %s", origin.Bare(), signed.Serial, signed.Expires.Format("2006-01-02 15:04 UTC"))
 	if signed.NewKeys {
-		a.say("this state had no keys for it until now; their DS, for the parent:")
+		a.say("the zone's keys are new to this state; give the parent their DS:")
 		for _, line := range controller.MasterLines(signed.DS) {
 			a.say("  %s", line)
 		}

@@ -220,7 +220,7 @@ func (a *app) printNotes(view *statusView) {
 			return key.Custody == selectors.Generated && key.State == selectors.Active
 		})
 	}) {
-		notes = append(notes, "some SAIP keys are software keys, which the draft forbids in production; use `pkcs11`, or a `public_key` from the device")
+		notes = append(notes, "some SAIP keys are software keys, which the SAIP draft allows only for testing; use `pkcs11`, or a `public_key` from the device")
 	}
 	if len(notes)+len(view.Problems) > 0 {
 		a.say("")

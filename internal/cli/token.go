@@ -63,9 +63,9 @@ first label of * stands for any labels; '*' alone is every identity.`,
 	set := command.Flags()
 	set.StringSliceVar(&actions, "allow", nil, "the `ACTIONS` that it allows: status, enroll, rotate, revoke")
 	set.StringSliceVar(&patterns, "names", nil, "a `PATTERN` of the identities that it reaches; may repeat")
-	set.BoolVar(&token.Device, "device", false, "it only enrols, one agent at a time, with proof of the private key")
-	set.BoolVar(&token.SingleUse, "single-use", false, "a device token that its first enrolment spends")
-	set.Var(&lifetime, "expires", "how long it lasts; 0 is for ever")
+	set.BoolVar(&token.Device, "device", false, "make a device token: it only enrols, one agent at a time, with proof of the private key")
+	set.BoolVar(&token.SingleUse, "single-use", false, "make a device token that its first enrolment spends")
+	set.Var(&lifetime, "expires", "how long it lasts, such as 90d; 0 never expires")
 	return command
 }
 

@@ -85,7 +85,7 @@ func (c *Controller) listDeclared(ctx context.Context, cfg *config.Config, decla
 		return h.List(ctx)
 	}
 	if declared.File == "" {
-		return nil, fault.Inputf("it has neither a provider nor a file to import from")
+		return nil, fault.Inputf("the zone has neither a `provider` nor a `file` to import from")
 	}
 	file, err := zone.ReadFile(declared.File, zone.Options{Origin: declared.Name, IncludeDirs: declared.IncludeDirs})
 	if err == nil && len(file.Problems) > 0 {

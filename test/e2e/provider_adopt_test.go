@@ -21,7 +21,7 @@ func TestImportThenApplyLeavesOneRecord(t *testing.T) {
 			"hooks._uasi":       "v=UASI1;k=ed25519;t=y;n=a: \"b\" #c;p=" + paddedKey(2),
 			"_uasi-policy":      "v=UASI1;pct=50;p=report;rua=mailto:a@example.com",
 			"_apertoid":         "v=APERTOID1;p=warn",
-			"helper._apertoid":  apertoIDValue(3),
+			"editor._apertoid":  apertoIDValue(3),
 			"plain._apertoid":   "v=APERTOID1;url=https://example.com/b",
 			"s1.eu._domainkey":  "k=ed25519;p=" + paddedKey(4),
 			"broken._saip":      "v=saip1; pk=short",

@@ -21,7 +21,7 @@ const everyProtocol = `domains:
   example.com:
     saip: {vendor: {re: re.example.net}, agents: {one: {}, two: {}}}
     uasi: {policy: {mode: enforce}, keys: {hooks: {notes: "a \"b\" c", ttl: 30}, billing: {delegate: wh._uasi.example.net}}}
-    apertoid: {policy: {mode: warn}, agents: {helper: {url: "https://example.com/a"}}}
+    apertoid: {policy: {mode: warn}, agents: {editor: {url: "https://example.com/a"}}}
     dkim: {keys: {mail: {}}}
 `
 
@@ -52,9 +52,9 @@ func TestProviderPublishesRepairsAndRevokes(t *testing.T) {
 		h.write("keyzone.yaml", "broken: [")
 		h.revokeCachedFor(24*time.Hour, "--state", "state", "two")
 		h.wantValues("two._saip")
-		mustContain(t, h.must("revoke", "--state", "state", "--yes", "one", "helper", "mail", "billing"), "confirmed")
+		mustContain(t, h.must("revoke", "--state", "state", "--yes", "one", "editor", "mail", "billing"), "confirmed")
 		h.wantValues("one._saip", "site-verification=theirs")
-		h.wantValues("helper._apertoid", "v=APERTOID1; status=revoked")
+		h.wantValues("editor._apertoid", "v=APERTOID1; status=revoked")
 
 		h.declare(everyProtocol)
 		key, _ := base64.RawURLEncoding.DecodeString(strings.TrimPrefix(two[0], "v=saip1; pk="))
