@@ -3,10 +3,12 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -88,7 +90,8 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 	// A fault in the configuration is annotated like any finding, and is still an error of status 2.
 	placed, isPlaced := errors.AsType[*config.Error](err)
 	if isPlaced && format != lint.Text {
-		findings = []lint.Finding{{Rule: "configuration", Severity: lint.Error, File: placed.At.File, Line: placed.At.Line, Message: placed.Err.Error()}}
+		message := strings.TrimSuffix(placed.Err.Error()+"; "+fault.Hint(err), "; ")
+		findings = []lint.Finding{{Rule: "configuration", Severity: lint.Error, File: placed.At.File, Line: placed.At.Line, Message: message}}
 	} else if err != nil {
 		return err
 	}
@@ -107,6 +110,9 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 func (a *app) lintFiles(paths []string, flags lintFlags) ([]lint.Finding, error) {
 	zones := make([]lint.Zone, len(paths))
 	for i, path := range paths {
+		if ext := filepath.Ext(path); ext == ".yaml" || ext == ".yml" {
+			return nil, fault.Input(fmt.Errorf("%s is named as a configuration, not as a master file", path), "check it with `keyzone lint -c "+path+"`")
+		}
 		file, err := a.readZone(path, flags.origin, flags.includeDirs)
 		if err != nil {
 			return nil, err

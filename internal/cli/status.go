@@ -59,6 +59,10 @@ func loadStatus(ctx context.Context, c *controller.Controller, patterns []string
 	if err != nil {
 		return nil, err
 	}
+	// With PostgreSQL, this may be a replica's machine, which is meant to have no master key.
+	if err := c.CheckMaster(ctx); err != nil && !c.Store().Shared() {
+		health.Problems = append(health.Problems, fmt.Sprintf("%v; no served zone could be changed from here, not even by a revocation", err))
+	}
 	view := &statusView{Health: health, named: len(patterns) > 0}
 	if view.named {
 		names, err := c.Match(ctx, patterns)

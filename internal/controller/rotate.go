@@ -32,6 +32,8 @@ func (c *Controller) Rotate(ctx context.Context, names []zone.Name, lenient bool
 			// With a key already pending, this only cuts short the pause after a failure.
 			if id.RotateNow = id.Newest(selectors.Pending) == nil; id.RotateNow {
 				ch.audit("asked to rotate", id.Name, "", "")
+			} else if !lenient {
+				c.Logger.Info("a rotation is already under way", "identity", id.Name.Bare())
 			}
 			if id.Failure != nil {
 				id.Failure.RetryAt = ch.now

@@ -50,6 +50,11 @@ func (ch *change) checkMaster() (err error) {
 	return err
 }
 
+// CheckMaster fails if this process lacks the key that the state is sealed under.
+func (c *Controller) CheckMaster(ctx context.Context) error {
+	return c.read(ctx, (*change).checkMaster)
+}
+
 func (ch *change) seal(name string, secret []byte) error {
 	master, err := ch.master()
 	if err != nil {

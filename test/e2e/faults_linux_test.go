@@ -44,6 +44,7 @@ func TestAMissingOrWrongMasterKey(t *testing.T) {
 	for _, args := range append(changingCommands, []string{"rotate"}) {
 		mustContain(t, s.exits(1, args...), "the master key is missing", "no new ones were made")
 	}
+	mustContain(t, s.exits(1, "status", "--check"), "problem: the master key is missing")
 	if _, err := os.Stat(s.path("state/master.key")); err == nil {
 		t.Fatal("a new master key was made")
 	}

@@ -2,24 +2,30 @@ package sim
 
 import (
 	"context"
-	"fmt"
 	"testing"
 
 	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/store"
 )
 
 func TestAZoneStaysSignedWhileOtherWorkInItFails(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
-	base := baseZone(1, 0)
-	for date := 10; date < 20; date++ { // the labels that the rotation will try
-		base += fmt.Sprintf("mail-202702%d._domainkey CNAME elsewhere.example.net.\n", date)
-	}
-	w.write("base.zone", base)
+	w.write("base.zone", baseZone(1, 0))
 	w.apply(`
 zones: {example.com: {file: base.zone}}
-domains: {example.com: {dkim: {keys: {mail: {algorithm: ed25519, rotate: 40d}}}}}
+domains: {example.com: {uasi: {keys: {sensors: {algorithm: kdf-hmac-sha256, rotate: 40d}}}}}
 `)
+	// Without its shared secret, the salt cannot rotate.
+	if err := w.reader.Write(t.Context(), store.Ordinary, func(tx *store.Tx) error {
+		names, err := tx.SecretNames("key/")
+		if err != nil {
+			return err
+		}
+		return tx.EraseSecret(names[0])
+	}); err != nil {
+		t.Fatal(err)
+	}
 	failures := 0
 	for range 45 {
 		if w.pass(day); w.process(rotate) != nil {
