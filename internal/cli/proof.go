@@ -13,8 +13,8 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/keyzone/keyzone/internal/controller"
-	"github.com/keyzone/keyzone/internal/delivery"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/proof/apertoid"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/proof/saip"
@@ -121,7 +121,7 @@ func (f proofSignFlags) readBody(source io.Reader) ([]byte, error) {
 	return body, err
 }
 
-func (a *app) printSignedHeaders(delivered *delivery.Key, request *http.Request, body []byte, id string) (err error) {
+func (a *app) printSignedHeaders(delivered *keyfolder.Key, request *http.Request, body []byte, id string) (err error) {
 	if id != "" && delivered.Protocol != records.ProtocolSAIP {
 		return fault.Inputf("--id is for SAIP, and %s is %s", delivered.Identity, delivered.Protocol.Title())
 	}

@@ -125,3 +125,9 @@ func Home(name zone.Name, has func(zone.Name) bool) (zone.Name, bool) {
 	}
 	return name, true
 }
+
+// HomeIn gives the value of the zone that is the longest suffix of name, or nil.
+func HomeIn[T any](zones map[zone.Name]*T, name zone.Name) *T {
+	origin, _ := Home(name, func(origin zone.Name) bool { return zones[origin] != nil })
+	return zones[origin]
+}

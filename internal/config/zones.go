@@ -208,3 +208,11 @@ func (d *decoder) transfer(n *node, settings Settings) Transfer {
 	}
 	return transfer
 }
+
+// ConfirmedByFile gives the path of the zone's file at its provider, if reading that back is all the confirmation there is.
+func (z Zone) ConfirmedByFile() string {
+	if z.Served() || len(z.Confirm) > 0 {
+		return ""
+	}
+	return z.Provider.Path
+}

@@ -15,17 +15,17 @@ import (
 	"path/filepath"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/confirm"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keystore"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
 
 // Network reaches nameservers.
 type Network interface {
-	Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (confirm.Answer, error)
-	Nameservers(ctx context.Context, resolver string, origin zone.Name) ([]confirm.Server, error)
+	Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (query.Answer, error)
+	Nameservers(ctx context.Context, resolver string, origin zone.Name) ([]query.Server, error)
 }
 
 // Options is what a Controller works with. Only Place is required.
@@ -88,7 +88,7 @@ func newController(options Options, s *store.Store) *Controller {
 		options.Clock = systemClock{}
 	}
 	if options.Network == nil {
-		options.Network = confirm.Network{}
+		options.Network = query.Network{}
 	}
 	if options.Logger == nil {
 		options.Logger = slog.New(slog.DiscardHandler)

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyzone/keyzone/internal/command"
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/rotation"
 	"github.com/keyzone/keyzone/selectors"
@@ -34,7 +34,7 @@ func (c *Controller) deliveryDir(name zone.Name, to selectors.Delivery) string {
 type handover struct {
 	id *tracked
 	// key is nil for a withdrawal. fallback is what the signer keeps if the delivery fails.
-	key, fallback *delivery.Key
+	key, fallback *keyfolder.Key
 	receipt       selectors.Receipt
 	err           error
 }
@@ -144,12 +144,12 @@ func (ch *change) prepare(id *tracked, step rotation.Step) *handover {
 	return h
 }
 
-func (ch *change) deliverable(id *tracked, key selectors.Key) (*delivery.Key, error) {
+func (ch *change) deliverable(id *tracked, key selectors.Key) (*keyfolder.Key, error) {
 	owner, err := id.Spec.Owner(key.Label)
 	if err != nil {
 		return nil, err
 	}
-	out := &delivery.Key{Info: delivery.Info{
+	out := &keyfolder.Key{Info: keyfolder.Info{
 		Identity: id.Name.Bare(), Protocol: id.Spec.Protocol, Domain: id.Spec.Domain.Bare(), Label: key.Label,
 		Record: owner.Bare(), Algorithm: key.Algorithm, PublicKey: key.Public,
 	}}
@@ -160,7 +160,7 @@ func (ch *change) deliverable(id *tracked, key selectors.Key) (*delivery.Key, er
 		return nil, err
 	}
 	if key.Custody == selectors.PKCS11 {
-		out.PKCS11 = &delivery.TokenKey{Token: key.Token}
+		out.PKCS11 = &keyfolder.TokenKey{Token: key.Token}
 		out.PKCS11.ID, err = tokenKeyID(key)
 	} else {
 		out.Private, err = ch.unseal(secretName(key.PublicKey()))
@@ -173,9 +173,9 @@ func (c *Controller) handOver(ctx context.Context, h *handover, workDir string) 
 	id := h.id
 	dir, formerDir := c.deliveryDir(id.Name, id.Spec.Deliver), c.deliveryDir(id.Name, id.Delivered.To)
 	if h.key == nil {
-		return errors.Join(delivery.Remove(formerDir, id.Name.Bare()), delivery.Remove(dir, id.Name.Bare()))
+		return errors.Join(keyfolder.Remove(formerDir, id.Name.Bare()), keyfolder.Remove(dir, id.Name.Bare()))
 	}
-	if err := delivery.Write(dir, *h.key); err != nil {
+	if err := keyfolder.Write(dir, *h.key); err != nil {
 		return err
 	}
 	if args := id.Spec.Deliver.Run; len(args) > 0 {
@@ -184,13 +184,13 @@ func (c *Controller) handOver(ctx context.Context, h *handover, workDir string) 
 			"KEYZONE_DIR=" + dir, "KEYZONE_IDENTITY=" + h.key.Identity, "KEYZONE_DOMAIN=" + h.key.Domain, "KEYZONE_LABEL=" + h.key.Label,
 		}})
 		if err != nil && h.fallback != nil {
-			return errors.Join(err, delivery.Write(dir, *h.fallback))
+			return errors.Join(err, keyfolder.Write(dir, *h.fallback))
 		} else if err != nil {
 			return err
 		}
 	}
 	if formerDir != dir {
-		return delivery.Remove(formerDir, id.Name.Bare())
+		return keyfolder.Remove(formerDir, id.Name.Bare())
 	}
 	return nil
 }
@@ -258,7 +258,7 @@ func (ch *change) recordHandover(h *handover) error {
 }
 
 // Deliverable gives an identity's active key, with its private half.
-func (c *Controller) Deliverable(ctx context.Context, name zone.Name) (key *delivery.Key, err error) {
+func (c *Controller) Deliverable(ctx context.Context, name zone.Name) (key *keyfolder.Key, err error) {
 	err = c.read(ctx, func(ch *change) error {
 		id, err := ch.knownIdentity(name)
 		if err != nil {

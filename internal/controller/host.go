@@ -12,7 +12,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/command"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/confirm"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/providers/cloudflare"
@@ -119,7 +119,7 @@ func confirmedByFile(z config.Zone) string {
 }
 
 // hostedAuthorities gives the servers of a provider's zone that has no `confirm` list.
-func (c *Controller) hostedAuthorities(ctx context.Context, z *store.Zone, resolver string) ([]confirm.Server, error) {
+func (c *Controller) hostedAuthorities(ctx context.Context, z *store.Zone, resolver string) ([]query.Server, error) {
 	if path := confirmedByFile(z.Config); path != "" {
 		return serversAt([]string{path}), nil
 	}
@@ -129,7 +129,7 @@ func (c *Controller) hostedAuthorities(ctx context.Context, z *store.Zone, resol
 		for i, rdata := range hosts.Data {
 			names[i] = zone.Name(rdata).String()
 		}
-		return confirm.Hosts(ctx, resolver, z.Name(), names)
+		return query.Hosts(ctx, resolver, z.Name(), names)
 	}
 	return c.Network.Nameservers(ctx, resolver, z.Name())
 }
@@ -166,9 +166,9 @@ type fileNetwork struct {
 	sets func() (map[providers.Key]zone.RRset, error)
 }
 
-func (f fileNetwork) Ask(_ context.Context, _ string, name zone.Name, rrtype uint16) (confirm.Answer, error) {
+func (f fileNetwork) Ask(_ context.Context, _ string, name zone.Name, rrtype uint16) (query.Answer, error) {
 	sets, err := f.sets()
-	return confirm.Answer{Set: sets[providers.Key{Name: name, Type: rrtype}]}, err
+	return query.Answer{Set: sets[providers.Key{Name: name, Type: rrtype}]}, err
 }
 
 // setsOf groups a provider's records. A set has the longest of their TTLs.

@@ -10,7 +10,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/confirm"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -50,7 +50,7 @@ func (c *Controller) lookAtParent(ctx context.Context, child config.Zone, resolv
 }
 
 // parentServers gives the servers to ask. For a configured parent with none running, it puts the stored DS in look.
-func (c *Controller) parentServers(ctx context.Context, child config.Zone, resolver string, look *parentLook) ([]confirm.Server, error) {
+func (c *Controller) parentServers(ctx context.Context, child config.Zone, resolver string, look *parentLook) ([]query.Server, error) {
 	if len(child.Parent) > 0 {
 		return serversAt(child.Parent), nil
 	}
@@ -78,7 +78,7 @@ func (c *Controller) parentServers(ctx context.Context, child config.Zone, resol
 	}
 	for name := child.Name.Parent(); ; name = name.Parent() {
 		servers, err := c.Network.Nameservers(ctx, resolver, name)
-		if !errors.Is(err, confirm.ErrNoZone) || name == zone.Root {
+		if !errors.Is(err, query.ErrNoZone) || name == zone.Root {
 			return servers, err
 		}
 	}

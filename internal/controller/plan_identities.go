@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/rotation"
@@ -165,7 +165,7 @@ func (p *planner) deliveryLost(id *tracked) bool {
 	if id.Delivered.Fingerprint == "" || len(id.Spec.Deliver.Run) > 0 || id.Newest(selectors.Active) == nil {
 		return false
 	}
-	_, err := os.Stat(filepath.Join(p.deliveryDir(id.Name, id.Delivered.To), delivery.InfoFile))
+	_, err := os.Stat(filepath.Join(p.deliveryDir(id.Name, id.Delivered.To), keyfolder.InfoFile))
 	return errors.Is(err, os.ErrNotExist)
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/keyzone/keyzone/internal/confirm"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/records"
@@ -40,7 +40,7 @@ type expectation struct {
 type readback struct {
 	*Controller
 	zone    *store.Zone
-	servers []confirm.Server
+	servers []query.Server
 	network Network
 	// refused is true if the provider has not taken all that is pending.
 	refused bool
@@ -153,9 +153,9 @@ func (r *readback) judgeBySerial(server string, e *expectation) {
 
 // judge notes one server's answer, and gives the reason if it falls short.
 // Values that keyzone did not publish may stand beside its own.
-func (e *expectation) judge(server string, answer confirm.Answer, err error) (reason string) {
+func (e *expectation) judge(server string, answer query.Answer, err error) (reason string) {
 	defer func() { e.shown = e.shown && reason == "" }()
-	if _, delegated := errors.AsType[*confirm.Delegated](err); delegated && (len(e.want.Data) == 0 || e.Identity == "") {
+	if _, delegated := errors.AsType[*query.Delegated](err); delegated && (len(e.want.Data) == 0 || e.Identity == "") {
 		return "" // nothing is served from below a cut, and glue shows only in referrals
 	}
 	if err != nil {

@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyzone/keyzone/dnssec"
-	"github.com/keyzone/keyzone/internal/confirm"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/records"
@@ -107,7 +107,7 @@ func (r *restore) notRevoked(ctx context.Context, absent []Absent) ([]Absent, er
 }
 
 // witnesses gives the servers to compare a zone with. own holds those that ran when the backup was made.
-func (r *restore) witnesses(ctx context.Context, z *store.Zone, own []store.Server) ([]confirm.Server, error) {
+func (r *restore) witnesses(ctx context.Context, z *store.Zone, own []store.Server) ([]query.Server, error) {
 	c := r.staged
 	switch {
 	case len(r.Servers) > 0:

@@ -34,7 +34,7 @@ func (z *zoneEdit) retire() error {
 			left.EndSeen = z.ch.now
 		}
 		if gone := left.EndSeen.Add(selectors.HeldFor(left.TTL)); gone.After(z.ch.now) {
-			z.Tend = z.Tend.Earlier(store.At(gone))
+			z.Maintain = z.Maintain.Earlier(store.At(gone))
 			return nil
 		}
 	}

@@ -10,22 +10,22 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/confirm"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
 
-func serversAt(addresses []string) []confirm.Server {
-	var servers []confirm.Server
+func serversAt(addresses []string) []query.Server {
+	var servers []query.Server
 	for _, address := range addresses {
-		servers = append(servers, confirm.At(address))
+		servers = append(servers, query.At(address))
 	}
 	return servers
 }
 
 // authorities gives the servers that must show a zone's changes. For a zone that
 // keyzone serves, its own running servers are among them, and have caught up.
-func (c *Controller) authorities(ctx context.Context, z *store.Zone) ([]confirm.Server, error) {
+func (c *Controller) authorities(ctx context.Context, z *store.Zone) ([]query.Server, error) {
 	var registered []store.Server
 	var settings config.Settings
 	err := c.store.Read(ctx, func(tx *store.Tx) (err error) {

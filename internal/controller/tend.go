@@ -19,7 +19,7 @@ import (
 // delegation, its removal, and the signatures that were due at horizon.
 func (c *Controller) tendZone(ctx context.Context, stored *store.Zone, horizon time.Time) error {
 	var look *parentLook
-	if tendDue := stored.Tend.Set && !stored.Tend.At.After(horizon); tendDue && watchesParent(stored) {
+	if tendDue := stored.Maintain.Set && !stored.Maintain.At.After(horizon); tendDue && watchesParent(stored) {
 		settings, err := c.settings(ctx)
 		if err != nil {
 			return err
@@ -32,7 +32,7 @@ func (c *Controller) tendZone(ctx context.Context, stored *store.Zone, horizon t
 			return err
 		}
 		z.Failure, z.dirty = "", true
-		if z.Sweep.Running || z.Tend.Set && !z.Tend.At.After(horizon) {
+		if z.Sweep.Running || z.Maintain.Set && !z.Maintain.At.After(horizon) {
 			if err := z.tend(look); err != nil || z.deleted || z.Sweep.Running {
 				return err
 			}
@@ -82,7 +82,7 @@ func (z *zoneEdit) tend(look *parentLook) error {
 	if err := z.delegate(); err != nil {
 		return err
 	}
-	z.Tend = z.nextTend(look != nil)
+	z.Maintain = z.nextTend(look != nil)
 	if z.Removed {
 		return z.retire()
 	}

@@ -57,7 +57,7 @@ func (z *zoneEdit) edit() *dnssec.Editor {
 	return z.editor
 }
 
-func (z *zoneEdit) tendSoon() { z.Tend, z.dirty = store.At(time.Time{}), true }
+func (z *zoneEdit) tendSoon() { z.Maintain, z.dirty = store.At(time.Time{}), true }
 
 // put replaces one source's RRsets at a name, and gives those that it had.
 // In a provider's zone, each RRset that this alters becomes pending.
@@ -227,7 +227,7 @@ func (z *zoneEdit) save() error {
 	if err != nil {
 		return err
 	}
-	if z.Due = z.Tend.Earlier(refresh); z.Sweep.Running {
+	if z.Due = z.Maintain.Earlier(refresh); z.Sweep.Running {
 		z.Due = store.At(time.Time{})
 	}
 	if !z.Unconfirmed() {

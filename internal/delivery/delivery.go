@@ -1,167 +1,128 @@
-// Package delivery hands a key to its signer through a folder, and reads it back.
-//
-// The folder holds key.json, and key.pem unless the key is in a token. Both are
-// links through .current, which points at a folder with the real files, so one
-// rename switches them together.
+// Package delivery hands keys to their signers, and takes ended ones back. A key
+// becomes active in the transaction that records its delivery.
 package delivery
 
 import (
-	"crypto/rand"
-	"encoding/json"
-	"encoding/pem"
+	"context"
 	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"runtime"
-	"strings"
+	"slices"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/atomicfile"
-	"github.com/keyzone/keyzone/records"
-	"github.com/keyzone/keyzone/selectors"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/zone"
 )
 
-// The files in a delivery folder.
-const (
-	KeyFile  = "key.pem"
-	InfoFile = "key.json"
-
-	current       = ".current"
-	versionPrefix = ".version-"
-)
-
-// Info is the content of key.json.
-type Info struct {
-	Identity  string            `json:"identity"`
-	Protocol  records.Protocol  `json:"protocol"`
-	Domain    string            `json:"domain"`
-	Label     string            `json:"label"`
-	Record    string            `json:"record"`
-	Algorithm records.Algorithm `json:"algorithm"`
-	// Expires is null for a key whose record states no expiry.
-	Expires *time.Time `json:"expires"`
-	// PublicKey is as in records.PublicKey; for kdf-hmac-sha256, the salt.
-	PublicKey []byte `json:"public_key"`
-	// Value is the key's TXT record, for signers that must repeat its tags.
-	Value  string    `json:"value"`
-	PKCS11 *TokenKey `json:"pkcs11,omitempty"`
+// Failures takes what goes wrong with one identity or one zone, and stops no other.
+type Failures interface {
+	IdentityFailed(name zone.Name, cause error)
+	// ZoneFailed fails if the state itself is in trouble.
+	ZoneFailed(ctx context.Context, zoneID int64, cause error) error
 }
 
-// TokenKey says where in a token a key is.
-type TokenKey struct {
-	selectors.Token
-	ID string `json:"id"`
+// Options says how one run delivers.
+type Options struct {
+	Priority store.Priority
+	// SkipCommands leaves out the deliveries that run a program.
+	SkipCommands bool
 }
 
-// Key is a delivered key.
-type Key struct {
-	Info
-	// Private is PKCS #8, or the shared secret for kdf-hmac-sha256. It is nil for a key in a token.
-	Private []byte
+// Round is one run's deliveries.
+type Round struct {
+	state    *state.State
+	failures Failures
+	options  Options
+	// unrecorded holds the identities whose delivery could not be stored. They get no second one.
+	unrecorded map[zone.Name]bool
 }
 
-func (k Key) files() (map[string][]byte, error) {
-	info, err := json.MarshalIndent(k.Info, "", "  ")
-	files := map[string][]byte{InfoFile: append(info, '\n')}
-	if block := (&pem.Block{Type: "PRIVATE KEY", Bytes: k.Private}); k.Private != nil {
-		if k.Algorithm == records.KDFHMACSHA256 {
-			block.Type = "UASI SHARED SECRET"
+// Begin starts a run's deliveries.
+func Begin(s *state.State, failures Failures, options Options) *Round {
+	return &Round{state: s, failures: failures, options: options, unrecorded: map[zone.Name]bool{}}
+}
+
+// Deliver makes, or takes back, the deliveries that are due for the identities. It writes
+// folders in batches. A command can be slow, so each has a lock and a transaction of its own.
+func (r *Round) Deliver(ctx context.Context, names []zone.Name) (progressed bool, err error) {
+	const batchSize = 200
+	var withCommand []zone.Name
+	for batch := range slices.Chunk(names, batchSize) {
+		others, some, err := r.deliverBatch(ctx, "deliver", batch, false)
+		if err != nil {
+			return false, err
 		}
-		files[KeyFile] = pem.EncodeToMemory(block)
+		withCommand, progressed = append(withCommand, others...), progressed || some
 	}
-	return files, err
+	for i := 0; i < len(withCommand) && !r.options.SkipCommands; i++ {
+		_, some, err := r.deliverBatch(ctx, "deliver/"+withCommand[i].Bare(), withCommand[i:i+1], true)
+		if err != nil {
+			return false, err
+		}
+		progressed = progressed || some
+	}
+	return progressed, nil
 }
 
-// Write puts key in dir, in place of the one that is there. Other files in dir stay.
-func Write(dir string, key Key) error {
-	files, err := key.files()
-	if err != nil {
-		return err
+// deliverBatch hands over the keys that are due. Unless commands is true, it skips and gives those that need one.
+func (r *Round) deliverBatch(ctx context.Context, lockName string, names []zone.Name, commands bool) (skipped []zone.Name, progressed bool, err error) {
+	lock, err := r.lockDelivery(ctx, lockName)
+	if err != nil || lock == nil {
+		return nil, false, err
 	}
-	if err := atomicfile.MakeDir(dir); err != nil {
-		return err
-	}
-	if runtime.GOOS == "windows" { // links need a privilege there, so Read checks the pair instead
-		return writeFiles(dir, files)
-	}
-	version, err := os.MkdirTemp(dir, versionPrefix)
-	if err != nil {
-		return err
-	}
-	if err := switchTo(dir, version, files); err != nil {
-		return errors.Join(err, os.RemoveAll(version))
-	}
-	if key.Private == nil {
-		err = removeIfThere(filepath.Join(dir, KeyFile))
-	}
-	return errors.Join(err, atomicfile.SyncDir(dir), removeVersions(dir, filepath.Base(version)))
-}
-
-func writeFiles(dir string, files map[string][]byte) error {
-	for name, content := range files {
-		path := filepath.Join(dir, name)
-		if err := atomicfile.Write(path, 0o600, content); err != nil {
+	defer lock.Release()
+	var batch []*handover
+	var dir string
+	err = r.state.Read(ctx, func(ch *change.Change) error {
+		if r.state.Clock.Read().JumpedAhead(ch.Head.Clock) > 0 {
+			return nil // the waits have yet to be moved
+		}
+		settings, err := ch.Tx.Settings()
+		if dir = settings.Dir; err != nil {
 			return err
 		}
-		if err := atomicfile.Inherit(path); err != nil {
-			return err
+		ids, err := ch.Identities(names...)
+		for _, id := range ids {
+			switch step := rotation.NextDelivery(&id.Identity.Identity); {
+			case !step.Due(ch.Now) || r.unrecorded[id.Name]:
+			case step.Action == rotation.Deliver && len(id.Spec.Deliver.Run) > 0 && !commands:
+				skipped = append(skipped, id.Name)
+			default:
+				batch = append(batch, prepare(ch, id, step))
+			}
 		}
-	}
-	return nil
-}
-
-func switchTo(dir, version string, files map[string][]byte) error {
-	if err := errors.Join(atomicfile.Inherit(version), writeFiles(version, files)); err != nil {
 		return err
+	})
+	if err != nil || len(batch) == 0 {
+		return skipped, false, err
 	}
-	for name := range files {
-		path, target := filepath.Join(dir, name), filepath.Join(current, name)
-		if linked, _ := os.Readlink(path); linked == target {
-			continue
-		}
-		if err := os.Symlink(target, path); errors.Is(err, fs.ErrExist) {
-			return fmt.Errorf("%s is in the way, and keyzone did not put it there", path)
-		} else if err != nil {
-			return err
-		}
-	}
-	draft := filepath.Join(dir, versionPrefix+rand.Text())
-	if err := os.Symlink(filepath.Base(version), draft); err != nil {
-		return err
-	}
-	return os.Rename(draft, filepath.Join(dir, current))
-}
-
-func removeVersions(dir, keep string) error {
-	entries, err := os.ReadDir(dir)
-	for _, entry := range entries {
-		if strings.HasPrefix(entry.Name(), versionPrefix) && entry.Name() != keep {
-			err = errors.Join(err, os.RemoveAll(filepath.Join(dir, entry.Name())))
-		}
-	}
-	return err
-}
-
-func removeIfThere(path string) error {
-	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
-}
-
-// Remove takes an identity's key out of dir. Another identity's stays.
-func Remove(dir, identity string) error {
-	if key, err := Read(dir); err != nil || key.Identity != identity {
-		if errors.Is(err, fs.ErrNotExist) {
+	var group errgroup.Group
+	group.SetLimit(16) // the time goes on syncing files, which overlaps well
+	for _, h := range batch {
+		group.Go(func() error {
+			if h.err == nil {
+				h.err = r.handOver(ctx, h, dir)
+			}
 			return nil
-		}
-		return err
+		})
 	}
-	var err error
-	for _, name := range []string{KeyFile, InfoFile, current} {
-		err = errors.Join(err, removeIfThere(filepath.Join(dir, name)))
+	_ = group.Wait()
+	return skipped, true, r.recordHandovers(ctx, batch)
+}
+
+// lockDelivery gives nil if a revocation would have to wait. The run that holds the lock then finds the delivery due.
+func (r *Round) lockDelivery(ctx context.Context, name string) (*store.Lock, error) {
+	if r.options.Priority == store.Ordinary {
+		return r.state.Store().Lock(ctx, name)
 	}
-	return errors.Join(err, removeVersions(dir, ""))
+	limited, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+	defer cancel()
+	lock, err := r.state.Store().Lock(limited, name)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, nil
+	}
+	return lock, err
 }

@@ -37,3 +37,12 @@ func SigningOf(signed bool) Signing {
 func (tx *Tx) HostedZones() ([]*Zone, error) {
 	return collect(tx, selectZones+"WHERE hosted = 1 ORDER BY name", scanZone)
 }
+
+// HostedNS gives the nameservers of a provider's zone: those that are declared, or else its own.
+func (z *Zone) HostedNS() zone.RRset {
+	declared := z.Config
+	if len(declared.Nameservers) == 0 {
+		declared.Nameservers = z.Hosting.Nameservers
+	}
+	return declared.NSSet()
+}

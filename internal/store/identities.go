@@ -211,3 +211,15 @@ func (tx *Tx) NamesAfter(prefix, after string, limit int) ([]string, error) {
 	}
 	return collect(tx, "SELECT name FROM identities WHERE name > ? AND name < ? ORDER BY name LIMIT ?", scanValue[string], after, prefix+nameLimit, limit)
 }
+
+// CompareNames orders names as the state lists them.
+func CompareNames(a, b zone.Name) int { return strings.Compare(a.Bare(), b.Bare()) }
+
+// NamesOf gives the names of identities that have work.
+func NamesOf(due []Due) []zone.Name {
+	names := make([]zone.Name, len(due))
+	for i, one := range due {
+		names[i] = one.Name
+	}
+	return names
+}

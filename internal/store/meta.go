@@ -32,13 +32,6 @@ type Head struct {
 	Lineage  []Branch `json:"lineage"`
 }
 
-// Reading is the wall clock beside a clock that cannot be set, which shows when the wall clock has jumped.
-type Reading struct {
-	Wall   time.Time     `json:"wall"`
-	Boot   string        `json:"boot"`
-	Uptime time.Duration `json:"uptime"`
-}
-
 // Head gives the head. In a write, changes to it are stored with the commit,
 // provided that something else is written or TouchHead is called.
 func (tx *Tx) Head() (*Head, error) {

@@ -93,3 +93,12 @@ func (tx *Tx) PutPending(all []Pending) error {
 func (tx *Tx) DeletePending(p Pending) error {
 	return tx.exec("DELETE FROM pending WHERE zone = ? AND name = ? AND type = ?", p.Zone, p.Name.Bare(), int64(p.Type))
 }
+
+// RRsetID names an RRset of one zone.
+type RRsetID struct {
+	Name zone.Name
+	Type uint16
+}
+
+// ID names the RRset.
+func (p Pending) ID() RRsetID { return RRsetID{p.Name, p.Type} }

@@ -41,8 +41,8 @@ type Zone struct {
 	Sweep   Sweep          `json:"sweep,omitzero"`
 	// Tokens holds, by label, the PKCS#11 tokens that its keys are or were made in.
 	Tokens map[string]selectors.Token `json:"tokens,omitempty"`
-	// Tend is when its keys, its delegation or its removal next need a look.
-	Tend       Moment     `json:"tend,omitzero"`
+	// Maintain is when its keys, its delegation or its removal next need a look.
+	Maintain   Moment     `json:"tend,omitzero"`
 	Parent     Parent     `json:"parent,omitzero"`
 	Delegation Delegation `json:"delegation,omitzero"`
 	// Children lists the declared zones that it has delegated.
@@ -228,3 +228,6 @@ func (tx *Tx) NextDue() (next Moment, err error) {
 	}
 	return next, nil
 }
+
+// MaintenanceDue reports whether its keys, its delegation or its removal need a look at now.
+func (z *Zone) MaintenanceDue(now time.Time) bool { return z.Maintain.Set && !z.Maintain.At.After(now) }

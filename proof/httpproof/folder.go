@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"sync"
 
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/records"
 )
 
@@ -48,11 +48,11 @@ func (f *folder) Current() (Key, error) {
 
 // refresh compares content, since two deliveries can share a size and a time.
 func (f *folder) refresh() error {
-	info, err := os.ReadFile(filepath.Join(f.dir, delivery.InfoFile))
+	info, err := os.ReadFile(filepath.Join(f.dir, keyfolder.InfoFile))
 	if err != nil || f.info != nil && bytes.Equal(info, f.info) {
 		return err
 	}
-	delivered, err := delivery.Read(f.dir)
+	delivered, err := keyfolder.Read(f.dir)
 	if err != nil {
 		return err
 	}

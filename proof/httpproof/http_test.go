@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	. "github.com/keyzone/keyzone/proof/internal/prooftest"
@@ -135,17 +135,17 @@ func TestTheFolderIsFollowed(t *testing.T) {
 	transport := &httpproof.Transport{Keys: httpproof.Folder(dir)}
 	for i, name := range []string{uasiName, "next._uasi.example.com"} {
 		key := Key(byte(i + 1))
-		info := delivery.Info{Identity: uasiName, Record: name, Algorithm: records.Ed25519, PublicKey: Public(key).Bytes}
-		if err := delivery.Write(dir, delivery.Key{Info: info, Private: Must(x509.MarshalPKCS8PrivateKey(key))}); err != nil {
+		info := keyfolder.Info{Identity: uasiName, Record: name, Algorithm: records.Ed25519, PublicKey: Public(key).Bytes}
+		if err := keyfolder.Write(dir, keyfolder.Key{Info: info, Private: Must(x509.MarshalPKCS8PrivateKey(key))}); err != nil {
 			t.Fatal(err)
 		}
 		wantReply(t, transport, base, nil, "200 1 ["+name+"]")
 	}
-	if err := delivery.Remove(dir, uasiName); err != nil {
+	if err := keyfolder.Remove(dir, uasiName); err != nil {
 		t.Fatal(err)
 	}
 	wantReply(t, transport, base, nil, "200 1 [next.")
-	if err := os.WriteFile(filepath.Join(dir, delivery.InfoFile), []byte("{"), 0o600); err != nil {
+	if err := os.WriteFile(filepath.Join(dir, keyfolder.InfoFile), []byte("{"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	wantReply(t, transport, base, nil, "200 1 [next.")

@@ -20,16 +20,16 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/records"
 )
 
 const quickSite = "zones:\n  example.com: {nameservers: [ns1.example.net], negative_ttl: 2}\ndomains:\n  example.com:\n"
 
-func (s *site) delivered(dir string) delivery.Key {
+func (s *site) delivered(dir string) keyfolder.Key {
 	s.t.Helper()
-	key, err := delivery.Read(s.path(dir))
+	key, err := keyfolder.Read(s.path(dir))
 	if err != nil {
 		s.t.Fatal(err)
 	}

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/controller"
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/rotation"
@@ -99,7 +99,7 @@ func newDecade(t *testing.T, seed uint64) *decade {
 
 func (d *decade) readFolders() {
 	for _, s := range d.signers {
-		key, err := delivery.Read(filepath.Join(d.place().Folder, "keys", s.name.Bare()))
+		key, err := keyfolder.Read(filepath.Join(d.place().Folder, "keys", s.name.Bare()))
 		var last *tenure
 		if len(s.tenures) > 0 && s.tenures[len(s.tenures)-1].until.Equal(never) {
 			last = s.tenures[len(s.tenures)-1]

@@ -7,7 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/dnssec"
-	"github.com/keyzone/keyzone/internal/confirm"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -33,9 +33,9 @@ type estate struct {
 func newEstate(t *testing.T) *estate {
 	t.Parallel()
 	e := &estate{world: newWorld(t), frozen: map[string]map[zone.Name]*dnssec.Node{}}
-	e.answer = func(server string, name zone.Name, rrtype uint16) (confirm.Answer, error) {
+	e.answer = func(server string, name zone.Name, rrtype uint16) (query.Answer, error) {
 		if server == registry {
-			return confirm.Answer{Set: e.ds}, nil
+			return query.Answer{Set: e.ds}, nil
 		}
 		nodes := e.frozen[server]
 		if nodes == nil {
@@ -43,13 +43,13 @@ func newEstate(t *testing.T) *estate {
 		}
 		for above := name; above != zoneOn[server] && rrtype != dns.TypeDS; above = above.Parent() {
 			if node := nodes[above]; node != nil && len(node.Set(dns.TypeNS).Data) > 0 {
-				return confirm.Answer{}, &confirm.Delegated{}
+				return query.Answer{}, &query.Delegated{}
 			}
 		}
 		if nodes[name] == nil {
-			return confirm.Answer{}, nil
+			return query.Answer{}, nil
 		}
-		return confirm.Answer{Set: nodes[name].Set(rrtype)}, nil
+		return query.Answer{Set: nodes[name].Set(rrtype)}, nil
 	}
 	return e
 }

@@ -15,8 +15,8 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/confirm"
 	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -48,7 +48,7 @@ type world struct {
 	// beforeTimePasses runs whenever true time is about to move on.
 	beforeTimePasses func()
 	// answer, if set, stands in for the secondaries.
-	answer func(server string, name zone.Name, rrtype uint16) (confirm.Answer, error)
+	answer func(server string, name zone.Name, rrtype uint16) (query.Answer, error)
 
 	mu   sync.Mutex
 	now  time.Time     // true time
@@ -101,7 +101,7 @@ func (w *world) pass(d time.Duration) {
 	w.mu.Unlock()
 }
 
-func (w *world) Ask(_ context.Context, server string, name zone.Name, rrtype uint16) (confirm.Answer, error) {
+func (w *world) Ask(_ context.Context, server string, name zone.Name, rrtype uint16) (query.Answer, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.burn()
@@ -111,13 +111,13 @@ func (w *world) Ask(_ context.Context, server string, name zone.Name, rrtype uin
 	}
 	for i, address := range secondaries {
 		if version := w.versionAt(i, w.now); address == server && version >= 0 {
-			return confirm.Answer{Set: w.formAt(rrsetID{name, rrtype}, version)}, nil
+			return query.Answer{Set: w.formAt(rrsetID{name, rrtype}, version)}, nil
 		}
 	}
-	return confirm.Answer{}, errors.New("no answer")
+	return query.Answer{}, errors.New("no answer")
 }
 
-func (w *world) Nameservers(context.Context, string, zone.Name) ([]confirm.Server, error) {
+func (w *world) Nameservers(context.Context, string, zone.Name) ([]query.Server, error) {
 	return nil, errors.New("the simulation has no parent zone")
 }
 

@@ -1,4 +1,4 @@
-package confirm
+package query
 
 import (
 	"context"

@@ -1,6 +1,6 @@
-// Package confirm reads records back from authoritative servers. It asks each
+// Package query reads records back from authoritative servers. It asks each
 // one directly, and accepts no answer that could come from a cache.
-package confirm
+package query
 
 import (
 	"context"
@@ -60,12 +60,12 @@ type Delegated struct{ Cut zone.Name }
 func (d *Delegated) Error() string { return "it delegates " + d.Cut.Bare() + " to other servers" }
 
 func exchange(ctx context.Context, server string, name zone.Name, rrtype uint16, recursive bool) (*dns.Msg, error) {
-	query := new(dns.Msg).SetQuestion(name.String(), rrtype).SetEdns0(1232, !recursive)
-	query.RecursionDesired = recursive
-	reply, _, err := (&dns.Client{Timeout: attemptTimeout}).ExchangeContext(ctx, query, server)
+	question := new(dns.Msg).SetQuestion(name.String(), rrtype).SetEdns0(1232, !recursive)
+	question.RecursionDesired = recursive
+	reply, _, err := (&dns.Client{Timeout: attemptTimeout}).ExchangeContext(ctx, question, server)
 	// TCP also gets past rate limiting, which drops UDP replies when many are read back.
 	if isTimeout(err) && ctx.Err() == nil || err == nil && reply.Truncated {
-		reply, _, err = (&dns.Client{Net: "tcp", Timeout: attemptTimeout}).ExchangeContext(ctx, query, server)
+		reply, _, err = (&dns.Client{Net: "tcp", Timeout: attemptTimeout}).ExchangeContext(ctx, question, server)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("no answer (%s)", rootCause(err))
