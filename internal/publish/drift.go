@@ -1,0 +1,156 @@
+package publish
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/fields"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// listingLog remembers, across a scheduler's runs, when each zone is next to be listed.
+type listingLog struct {
+	mu    sync.Mutex
+	zones map[int64]lastListing
+}
+
+type lastListing struct {
+	// layout is the declaration that it went by, and next an uptime.
+	layout int64
+	next   time.Duration
+	err    error
+}
+
+func (l *listingLog) get(zoneID int64) lastListing {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.zones[zoneID]
+}
+
+func (l *listingLog) set(zoneID int64, last lastListing) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.zones[zoneID] = last
+}
+
+// RepairDrift lists a zone, if its turn has come, and makes pending what has drifted.
+// Until its next turn, it gives the error of the last listing.
+func (s *Session) RepairDrift(ctx context.Context, z *store.Zone, settings config.Settings, layout int64) error {
+	last, every := s.listings.get(z.ID), s.options.ListEvery
+	if start := s.state.Uptime(); every == 0 || start >= last.next || last.layout != layout {
+		last = lastListing{layout, start + every, s.repairZone(ctx, z, settings)}
+		// A provider that is slow to fail must not take all of the scheduler's time.
+		if end := s.state.Uptime(); last.err != nil {
+			last.next = end + min(2*(end-start), every)
+		}
+		s.listings.set(z.ID, last)
+	}
+	return last.err
+}
+
+func (s *Session) repairZone(ctx context.Context, stored *store.Zone, settings config.Settings) error {
+	l, err := s.list(ctx, *stored, settings)
+	if err != nil {
+		return err
+	}
+	for _, warning := range l.hosting.Warnings {
+		if !slices.Contains(stored.Hosting.Warnings, warning) {
+			s.logger.Warn(stored.Name().Bare() + ": " + warning)
+		}
+	}
+	if l.hosting.Listed = true; len(l.drift) == 0 && stored.Failure == "" && len(fields.Differing(stored.Hosting, l.hosting)) == 0 {
+		return nil
+	}
+	return s.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+		z, err := ch.Zone(stored.ID)
+		if err != nil || z == nil || !z.Config.Provider.SamePlace(stored.Config.Provider) {
+			return err
+		}
+		if l.hosting.Rounding = z.Hosting.Rounding; len(fields.Differing(z.Hosting, l.hosting)) > 0 {
+			z.Hosting = l.hosting
+			z.MaintainSoon() // its delegation may have to follow
+		}
+		if z.Failure != "" && !z.Awaiting && len(l.drift) == 0 {
+			z.Failure = ""
+			z.Touch()
+		}
+		for i := 0; err == nil && i < len(l.drift); i++ {
+			err = repair(ch, z, l.drift[i])
+		}
+		return err
+	})
+}
+
+// repair makes a drifted RRset pending. Its identity's waits start again, since caches may hold what was there.
+func repair(ch *change.Change, z *change.Zone, d drift) error {
+	name := d.Want.Name
+	node, err := z.Node(name)
+	if err != nil {
+		return err
+	}
+	if now := node.Set(d.Want.Type); !d.revoked && (now.TTL != d.Want.TTL || !slices.EqualFunc(now.Data, d.Want.Data, slices.Equal)) {
+		return nil // keyzone itself has changed it since
+	}
+	id, err := ch.Holder(name)
+	if err != nil {
+		return err
+	}
+	var holder zone.Name
+	if id != nil && !isCut(d.Want.Type) && (id.Zone == z.ID || id.Former == z.ID) {
+		holder = id.Name
+	}
+	if holder != "" && len(d.Edit.Add) > 0 {
+		id.Republish()
+		if err := ch.Publish(id); err != nil {
+			return err
+		}
+	}
+	detail := d.String()
+	if ch.Audit("drifted", name, detail, ""); d.revoked {
+		ch.Event("failed", name, "someone put a revoked key back; it is removed again")
+	}
+	unwanted := zone.RRset{Name: name, Type: d.Want.Type}
+	for _, record := range d.Edit.Remove {
+		if !providers.Holds(record.Type, d.Want.Data, record.Data) {
+			unwanted.Data = append(unwanted.Data, record.Data)
+		}
+	}
+	return z.AwaitUrgently(d.revoked, name, unwanted, holder)
+}
+
+// Drift is an RRset that is not as keyzone published it.
+type Drift struct {
+	Name   zone.Name
+	Detail string
+}
+
+// Preview lists a zone, and writes nothing. It gives the drift, and warnings: one if the zone,
+// with so many records added, is near its quota.
+func (s *Session) Preview(ctx context.Context, z store.Zone, settings config.Settings, added int) (drifted []Drift, warnings []string, err error) {
+	const nearPercent = 80
+	l, err := s.list(ctx, z, settings)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, d := range l.drift {
+		drifted = append(drifted, Drift{d.Want.Name, d.String()})
+	}
+	if describer, ok := l.adapter.(providers.Describer); ok {
+		if used, limit := describer.Quota(ctx, z.Name(), l.listed); limit > 0 && 100*(used+added) >= nearPercent*limit {
+			warnings = append(warnings, fmt.Sprintf(
+				"%s would hold %d records of its quota of %d; to outgrow it, add a child zone such as _saip.%[1]s under `zones:`, and keyzone delegates it",
+				z.Name().Bare(), used+added, limit))
+		}
+	}
+	for _, warning := range l.hosting.Warnings {
+		warnings = append(warnings, z.Name().Bare()+": "+warning)
+	}
+	return drifted, warnings, nil
+}

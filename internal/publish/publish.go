@@ -1,0 +1,72 @@
+// Package publish writes a zone's pending RRsets to its provider, and finds what
+// others have altered there. It changes only the values that are keyzone's.
+package publish
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Nameservers tells what a provider's API does not. observe.Observer implements it.
+type Nameservers interface {
+	Apex(ctx context.Context, z *store.Zone, withNS bool) (store.Signing, zone.RRset)
+	SignatureExpiries(ctx context.Context, z *store.Zone, pending []store.Pending, wants []providers.Want) map[zone.Name]time.Time
+}
+
+// Publisher works at the providers of one state's zones. It is safe for concurrent use.
+type Publisher struct {
+	state       *state.State
+	nameservers Nameservers
+	logger      *slog.Logger
+	listings    listingLog
+}
+
+// New gives a publisher. logger hears of what is odd at a provider, and fails nothing.
+func New(s *state.State, nameservers Nameservers, logger *slog.Logger) *Publisher {
+	return &Publisher{state: s, nameservers: nameservers, logger: logger, listings: listingLog{zones: map[int64]lastListing{}}}
+}
+
+// Options says how one run publishes.
+type Options struct {
+	// Urgent marks the kill switch, which no provider holds up for longer than Wait.
+	Urgent bool
+	Wait   time.Duration
+	// ListEvery is how often a scheduler lists each zone for drift. With zero, every run does.
+	ListEvery time.Duration
+}
+
+// Session is one run's work at providers. It remembers what it has sent, and shares their clients between zones.
+type Session struct {
+	*Publisher
+	options  Options
+	began    time.Time
+	accounts accounts
+
+	mu sync.Mutex
+	// sent holds the stamp with which each RRset was converged.
+	sent  map[sentID]int64
+	polls map[string]*poll
+	// strangers holds the names at which someone else's identity record stays.
+	strangers map[zone.Name]bool
+}
+
+// Begin starts a run's work.
+func (p *Publisher) Begin(options Options) *Session {
+	return &Session{Publisher: p, options: options, began: p.state.Now(), sent: map[sentID]int64{}, polls: map[string]*poll{}, strangers: map[zone.Name]bool{}}
+}
+
+// Strangers gives the names that were written to, and at which someone else's identity record stays.
+func (s *Session) Strangers() []zone.Name {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(maps.Keys(s.strangers))
+}
