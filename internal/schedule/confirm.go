@@ -1,0 +1,148 @@
+package schedule
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// finishRevocations pushes on with unconfirmed revocations before any other work is begun.
+func (r *Run) finishRevocations(ctx context.Context) (bool, error) {
+	return r.confirmAll(ctx, true, func(tx *store.Tx, z *store.Zone) (bool, error) {
+		if _, tried := r.zones[z.ID]; tried || !z.Awaiting {
+			return false, nil
+		}
+		return tx.HasPending(z.ID, true)
+	})
+}
+
+func (r *Run) confirmZones(ctx context.Context) (bool, error) {
+	return r.confirmAll(ctx, false, func(*store.Tx, *store.Zone) (bool, error) { return true, nil })
+}
+
+// confirmAll publishes and observes the unconfirmed zones that wanted picks.
+func (r *Run) confirmAll(ctx context.Context, onlyUrgent bool, wanted ZoneFilter) (progressed bool, err error) {
+	return r.EachUnconfirmed(ctx, wanted, func(z *store.Zone) (observe.Confirmation, error) {
+		refusal := r.Publish(ctx, z, onlyUrgent)
+		return r.Observe(ctx, z, onlyUrgent, refusal)
+	})
+}
+
+// Publish hands a zone's pending RRsets to its provider, if it has one.
+func (r *Run) Publish(ctx context.Context, z *store.Zone, onlyUrgent bool) error {
+	return r.providers.Send(ctx, z, onlyUrgent)
+}
+
+// Observe reads a zone's pending RRsets back. refusal is the error of Publish: what the
+// provider has taken is confirmed even if it refused the rest.
+func (r *Run) Observe(ctx context.Context, z *store.Zone, onlyUrgent bool, refusal error) (observe.Confirmation, error) {
+	result, err := r.observer.Confirm(ctx, z, observe.ConfirmOptions{
+		OnlyUrgent: onlyUrgent, Refused: refusal != nil,
+		InSync: func(ctx context.Context, receipt string) (bool, error) { return r.providers.InSync(ctx, z, receipt) },
+	})
+	return result, cmp.Or(refusal, err)
+}
+
+// Observed gives how far a zone's servers had come at this run's last look, if it has taken one.
+func (r *Run) Observed(zoneID int64) (observe.Confirmation, bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	result, looked := r.zones[zoneID]
+	return result, looked
+}
+
+// Strangers gives the names that the run has written to, and at which someone else's identity record stays.
+func (r *Run) Strangers() []zone.Name { return r.providers.Strangers() }
+
+// ZoneFilter picks zones.
+type ZoneFilter func(*store.Tx, *store.Zone) (bool, error)
+
+// EachUnconfirmed calls confirm, side by side, on the unconfirmed zones that wanted picks. One that fails is left alone afterwards.
+func (r *Run) EachUnconfirmed(ctx context.Context, wanted ZoneFilter, confirm func(*store.Zone) (observe.Confirmation, error)) (progressed bool, err error) {
+	var zones []*store.Zone
+	err = r.state.Store().Read(ctx, func(tx *store.Tx) error {
+		unconfirmed, err := tx.ZonesUnconfirmed()
+		for i := 0; err == nil && i < len(unconfirmed); i++ {
+			z, want := unconfirmed[i], false
+			remote := !z.Config.Served() || len(z.Config.Witnesses()) > 0
+			if want, err = wanted(tx, z); want && !r.failedZones[z.ID] && (!r.options.Quick || !remote) {
+				zones = append(zones, z)
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return false, err
+	}
+	for id, result := range r.zones { // another process may have confirmed it
+		result.Lagging = nil
+		r.zones[id] = result
+	}
+	var group errgroup.Group
+	group.SetLimit(zonesAtOnce)
+	for _, z := range zones {
+		group.Go(func() error {
+			result, err := confirm(z)
+			r.mu.Lock()
+			r.zones[z.ID], progressed = result, progressed || result.Progressed
+			r.mu.Unlock()
+			if err != nil {
+				return r.ZoneFailed(ctx, z.ID, err)
+			}
+			return nil
+		})
+	}
+	err = group.Wait()
+	return progressed, err
+}
+
+// RunFor takes the steps that are due for some identities, and reads their records
+// back for as long as wait. It touches no other zone. What it leaves, any run finishes.
+func (s *Scheduler) RunFor(ctx context.Context, names []zone.Name, wait time.Duration) (confirmed bool, err error) {
+	const leastPatience = 5 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, max(wait, leastPatience))
+	defer cancel()
+	r, start := s.Begin(Options{}), s.state.Uptime()
+	for pause, looked := 2*time.Millisecond, false; ; looked = true {
+		var due []zone.Name
+		unseen := map[int64]bool{}
+		if err := s.state.Read(ctx, func(ch *change.Change) error {
+			ids, err := ch.Identities(names...)
+			for _, id := range ids {
+				if id.RotateNow {
+					due = append(due, id.Name)
+				}
+				if id.RotateNow || id.Unseen() {
+					unseen[id.Zone] = true
+				}
+			}
+			return err
+		}); err != nil || len(unseen) == 0 {
+			return err == nil, err
+		}
+		if looked {
+			if len(r.failures) > 0 || s.state.Uptime()-start >= wait {
+				return false, nil
+			}
+			if err := s.state.Clock.Sleep(ctx, pause); err != nil {
+				return false, err
+			}
+			pause = min(2*pause, time.Second)
+		}
+		if len(due) > 0 {
+			if _, err := r.stepBatch(ctx, due); err != nil {
+				return false, err
+			}
+		}
+		if _, err := r.confirmAll(ctx, false, func(_ *store.Tx, z *store.Zone) (bool, error) { return unseen[z.ID], nil }); err != nil {
+			return false, err
+		}
+	}
+}

@@ -1,0 +1,109 @@
+// Package schedule does what is due, in order: revocations, repairs of drift,
+// lifecycle steps, DNSSEC, publication, confirmation and delivery. It keeps one
+// zone's or identity's failure from holding up another, and tells the hook.
+//
+// All that is left to do is in the state, so cron, a server and a simulation
+// run the same code, and any of them can finish what another began.
+package schedule
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/publish"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Scheduler does what is due in one state. It is safe for concurrent use.
+type Scheduler struct {
+	// OnZoneFailure, if set, is called each time that work on a zone fails.
+	OnZoneFailure func(zone.Name)
+
+	state     *state.State
+	publisher *publish.Publisher
+	observer  *observe.Observer
+	logger    *slog.Logger
+}
+
+// New gives a scheduler. logger hears of trouble that does not fail the work at hand.
+func New(s *state.State, publisher *publish.Publisher, observer *observe.Observer, logger *slog.Logger) *Scheduler {
+	return &Scheduler{state: s, publisher: publisher, observer: observer, logger: logger}
+}
+
+// Options says how far a run goes.
+type Options struct {
+	// Wait is how long to wait for servers that do not yet show a change.
+	Wait time.Duration
+	// FinishSwaps stays until keys that were swapped in place are delivered. Until
+	// then their signers have a key that DNS no longer holds.
+	FinishSwaps bool
+	// Quick does only what needs no other server, and leaves long work for later.
+	Quick bool
+	// ListEvery is how often each provider's zone is listed for drift. With zero, every run does.
+	ListEvery time.Duration
+	// Priority is Urgent for the kill switch.
+	Priority store.Priority
+}
+
+// Report is what a run left undone.
+type Report struct {
+	Unconfirmed []observe.Confirmation
+	Failures    []error
+}
+
+// RunDue does all that is due: it takes steps, signs, publishes, confirms and
+// delivers. Any number of runs may overlap. Trouble with one zone or identity is
+// in the report and stops no other; the error is for trouble with the state.
+func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error) {
+	r := s.Begin(options)
+	err := r.Repeat(ctx,
+		r.finishRevocations,
+		r.noticeClock,
+		r.repairDrift,
+		r.takeSteps,
+		r.maintainZones,
+		r.confirmZones,
+		r.deliverDue,
+	)
+	if err != nil {
+		return Report{}, err
+	}
+	r.resignFailedZones(ctx)
+	if options.FinishSwaps {
+		if err := r.finishSwaps(ctx); err != nil {
+			return Report{}, err
+		}
+	}
+	if err := r.DestroyEndedKeys(ctx); err != nil {
+		return Report{}, err
+	}
+	return r.report(ctx)
+}
+
+func (r *Run) report(ctx context.Context) (Report, error) {
+	report := Report{Failures: r.failures}
+	var lastGood time.Time
+	err := r.state.Read(ctx, func(ch *change.Change) error {
+		zones, err := ch.Tx.ZonesUnconfirmed()
+		for _, z := range zones {
+			report.Unconfirmed = append(report.Unconfirmed, observe.Confirmation{Zone: z.Name(), Servers: r.zones[z.ID].Servers, Lagging: z.Lagging})
+		}
+		lastGood = ch.Head.LastGoodRun
+		return err
+	})
+	// Not on every run, so that an idle one writes nothing.
+	const interval = 5 * time.Minute
+	if err != nil || r.options.Quick || len(report.Failures)+len(report.Unconfirmed) > 0 || r.state.Now().Sub(lastGood).Abs() < interval {
+		return report, err
+	}
+	return report, r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+		ch.Head.LastGoodRun = ch.Now
+		ch.Tx.TouchHead()
+		return nil
+	})
+}

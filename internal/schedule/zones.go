@@ -1,0 +1,110 @@
+package schedule
+
+import (
+	"context"
+	"maps"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/store"
+)
+
+func (r *Run) maintainZones(ctx context.Context) (progressed bool, err error) {
+	var due []*store.Zone
+	if err := r.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
+		due, err = tx.ZonesDue(r.horizon)
+		return err
+	}); err != nil {
+		return false, err
+	}
+	for _, z := range due {
+		if r.failedZones[z.ID] || r.options.Quick && change.WatchesParent(z) {
+			continue
+		}
+		progressed = !r.options.Quick
+		if err := r.maintainZone(ctx, z); err != nil {
+			if err := r.ZoneFailed(ctx, z.ID, err); err != nil {
+				return false, err
+			}
+		}
+	}
+	return progressed, nil
+}
+
+// maintainZone asks the parent first, if the zone's next step depends on it.
+func (r *Run) maintainZone(ctx context.Context, stored *store.Zone) error {
+	var parent *change.ParentDS
+	if stored.MaintenanceDue(r.horizon) && change.WatchesParent(stored) {
+		settings, err := r.state.Settings(ctx)
+		if err != nil {
+			return err
+		}
+		parent = r.observer.ParentDS(ctx, stored.Config, settings.Resolver)
+	}
+	return r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+		z, err := ch.Zone(stored.ID)
+		if err != nil || z == nil {
+			return err
+		}
+		return z.MaintainDue(parent, r.horizon)
+	})
+}
+
+// resignFailedZones replaces the signatures that are due in zones whose other work
+// has failed, so that a stuck rotation or rollover does not let them run out.
+func (r *Run) resignFailedZones(ctx context.Context) {
+	for zoneID := range r.failedZones {
+		var err error
+		for more := true; more && err == nil; {
+			err = r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+				z, err := ch.Zone(zoneID)
+				if more = false; err == nil && z != nil && z.Signing != nil {
+					more, err = z.ResignOnly(r.horizon)
+				}
+				return err
+			})
+		}
+		if err != nil {
+			r.logger.Debug("a zone that has failed cannot be re-signed either", "error", err)
+		}
+	}
+}
+
+// zonesAtOnce bounds the zones that are worked on side by side. Each provider's rate limit holds across them.
+const zonesAtOnce = 16
+
+// repairDrift lists each provider's zone once in a run, and makes pending what
+// has drifted. A zone that cannot be read whole gets no write in this run.
+func (r *Run) repairDrift(ctx context.Context) (bool, error) {
+	if r.listed || r.options.Quick {
+		return false, nil
+	}
+	r.listed = true
+	var zones []*store.Zone
+	var settings config.Settings
+	var layout int64
+	if err := r.state.Read(ctx, func(ch *change.Change) (err error) {
+		if zones, err = ch.Tx.HostedZones(); err == nil && len(zones) > 0 {
+			settings, err = ch.Tx.Settings()
+		}
+		layout = ch.Head.Layout
+		return err
+	}); err != nil {
+		return false, err
+	}
+	// A zone whose revocation has just failed is listed too, since its stored ID may be the cause.
+	failed := maps.Clone(r.failedZones)
+	var group errgroup.Group
+	group.SetLimit(zonesAtOnce)
+	for _, z := range zones {
+		group.Go(func() error {
+			if err := r.providers.RepairDrift(ctx, z, settings, layout); err != nil && !failed[z.ID] {
+				return r.ZoneFailed(ctx, z.ID, err)
+			}
+			return nil
+		})
+	}
+	return len(zones) > 0, group.Wait()
+}
