@@ -1,0 +1,116 @@
+package declare
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/authserver"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/lint"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// base is what a zone declares beside its identities: its file, or the SOA and
+// NS that stand in for one, and its policies.
+type base struct {
+	config config.Zone
+	lint   lint.Zone
+	sets   []zone.RRset
+	sum    string
+}
+
+// loadBases reads every zone's base, in the order of cfg.Zones.
+func loadBases(cfg *config.Config) ([]*base, error) {
+	bases, byName := make([]*base, len(cfg.Zones)), map[zone.Name]*base{}
+	for i, z := range cfg.Zones {
+		b := &base{config: z, lint: lint.Zone{Origin: z.Name, File: z.At.File}}
+		if err := b.load(cfg); err != nil {
+			return nil, z.At.Blame(fmt.Errorf("zone %s: %w", z.Name.Bare(), err), "")
+		}
+		b.lint.Partial, b.lint.WillBeSigned = !z.Served(), z.DNSSEC != nil || z.Catalog
+		if bases[i] = b; !z.Catalog {
+			byName[z.Name] = b
+		}
+	}
+	for _, policy := range cfg.Policies {
+		home := config.HomeIn(byName, policy.Name)
+		home.lint.Records = append(home.lint.Records, policy)
+	}
+	for _, b := range bases {
+		b.sets = zone.Group(b.lint.Records)
+		hash := sha256.New()
+		var packed []byte
+		for _, set := range b.sets {
+			packed = set.AppendPacked(packed[:0])
+			hash.Write(packed)
+		}
+		b.sum = hex.EncodeToString(hash.Sum(nil))
+	}
+	return bases, nil
+}
+
+func (b *base) load(cfg *config.Config) (err error) {
+	var sets []zone.RRset
+	switch z := b.config; {
+	case z.File != "":
+		file, err := zone.ReadFile(z.File, zone.Options{Origin: z.Name, IncludeDirs: z.IncludeDirs})
+		if err != nil {
+			return err
+		}
+		b.lint = lint.FromFile(file)
+		b.lint.Records = WithoutDNSSEC(z.Name, b.lint.Records)
+	case z.Catalog:
+		var members []zone.Name
+		for _, member := range cfg.Zones {
+			if member.Transfer.Allowed() && !member.Catalog {
+				members = append(members, member.Name)
+			}
+		}
+		sets, err = authserver.Catalog(z.Name, 0, members)
+	case z.Served():
+		sets = []zone.RRset{z.SOASet(), z.NSSet()}
+	}
+	b.addSets(sets, b.config.At)
+	return err
+}
+
+func (b *base) addSets(sets []zone.RRset, at config.Position) {
+	for _, set := range sets {
+		for _, record := range set.Records() {
+			record.File, record.Line = at.File, at.Line
+			b.lint.Records = append(b.lint.Records, record)
+		}
+	}
+}
+
+// WithoutDNSSEC drops what an earlier signer left in a file. keyzone makes all of it anew.
+func WithoutDNSSEC(origin zone.Name, records []zone.Record) []zone.Record {
+	return slices.DeleteFunc(records, func(record zone.Record) bool {
+		switch record.Type {
+		case dns.TypeRRSIG, dns.TypeNSEC, dns.TypeNSEC3:
+			return true
+		case dns.TypeDNSKEY, dns.TypeCDS, dns.TypeCDNSKEY, dns.TypeNSEC3PARAM, dns.TypeZONEMD:
+			return record.Name == origin
+		}
+		return false
+	})
+}
+
+// EachName splits sets, which are in the order of their names, by name.
+func EachName(sets []zone.RRset) iter.Seq2[zone.Name, []zone.RRset] {
+	return func(yield func(zone.Name, []zone.RRset) bool) {
+		for start, end := 0, 0; start < len(sets); start = end {
+			for end < len(sets) && sets[end].Name == sets[start].Name {
+				end++
+			}
+			if !yield(sets[start].Name, sets[start:end:end]) {
+				return
+			}
+		}
+	}
+}

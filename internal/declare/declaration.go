@@ -1,0 +1,127 @@
+// Package declare turns a configuration into edits of one transaction. It reads the
+// zones' files, lists how they and the identities differ from the state, and
+// carries that list out. A plan, an apply and a restore all go through it, so
+// what a plan shows is what happens.
+package declare
+
+import (
+	"crypto/ed25519"
+	"crypto/sha256"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/lint"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Declaration is a configuration with its zones' files read.
+type Declaration struct {
+	Config *config.Config
+	// Zones is what it would publish, with a stand-in for each key that keyzone would make.
+	Zones []lint.Zone
+
+	bases    []*base
+	findings []lint.Finding
+}
+
+// Read reads the zones' files. It needs no state, secret or network.
+func Read(cfg *config.Config, now time.Time) (*Declaration, error) {
+	bases, err := loadBases(cfg)
+	if err != nil {
+		return nil, err
+	}
+	homes := map[zone.Name]*base{}
+	for _, b := range bases {
+		if !b.config.Catalog {
+			homes[b.config.Name] = b
+		}
+	}
+	for _, identity := range cfg.Identities {
+		sets, err := previewRecords(identity, now)
+		if err != nil {
+			return nil, identity.At.Blame(err, "")
+		}
+		home := config.HomeIn(homes, identity.Name)
+		home.addSets(sets, identity.At)
+		if identity.Spec.Protocol == records.ProtocolSAIP && identity.Spec.Custody() == selectors.Generated {
+			home.lint.SoftwareSAIPKeys = true
+		}
+	}
+	declaration := &Declaration{Config: cfg, bases: bases}
+	for _, b := range bases {
+		if !b.config.Catalog {
+			declaration.Zones = append(declaration.Zones, b.lint)
+		}
+	}
+	return declaration, nil
+}
+
+// previewRecords renders an identity's first record. For a ring it renders every
+// label, since CNAMEs rightly point at those that are not yet in use.
+func previewRecords(identity config.Identity, now time.Time) (sets []zone.RRset, err error) {
+	spec := identity.Spec
+	first, _, _ := (&selectors.Identity{Spec: spec}).NextLabel(now)
+	labels := []string{first}
+	if len(spec.Ring) > 0 && spec.Custody().Delivered() {
+		labels = spec.Ring
+	}
+	for _, label := range labels {
+		id, public := selectors.Identity{Spec: spec}, records.PublicKey{Algorithm: spec.Algorithm, Bytes: spec.PublicKey}
+		if spec.Custody().Delivered() {
+			seed := sha256.Sum256([]byte(label + string(identity.Name)))
+			public = records.PublicKey{Algorithm: records.Ed25519, Bytes: ed25519.NewKeyFromSeed(seed[:]).Public().(ed25519.PublicKey)}
+		}
+		key, err := id.Add(public, label, now)
+		if err != nil {
+			return nil, err
+		}
+		key.Expires = rotation.Expiry(&id, key, now)
+		set, err := id.Render(label)
+		if err != nil {
+			return nil, err
+		}
+		sets = append(sets, set)
+	}
+	return sets, nil
+}
+
+// Check lints what the declaration would publish. It fails if a zone could not be served.
+func (d *Declaration) Check(options lint.Options) ([]lint.Finding, error) {
+	if d.findings != nil {
+		return d.findings, nil
+	}
+	for _, z := range d.Zones {
+		fatal := lint.Unservable(z)
+		if z.Comments != nil { // no comment lets a private key through
+			z.Comments = nil
+			fatal = lint.Check(options, z)
+		}
+		if err := RefuseUnservable(fatal); err != nil {
+			return nil, err
+		}
+	}
+	findings := lint.Check(options, d.Zones...)
+	if err := RefuseUnservable(findings); err != nil {
+		return nil, err
+	}
+	d.findings = append([]lint.Finding{}, findings...)
+	return d.findings, nil
+}
+
+// RefuseUnservable gives the first finding that keeps a zone from being served, as an error.
+func RefuseUnservable(findings []lint.Finding) error {
+	at := slices.IndexFunc(findings, func(finding lint.Finding) bool { return finding.Unservable || finding.Rule == privateKeyRule })
+	if at < 0 {
+		return nil
+	}
+	return fault.Input(errors.New(findings[at].String()), "nothing was changed; `keyzone lint` lists every finding")
+}
+
+// privateKeyRule is the one finding that stops a zone that could be served: publishing cannot be undone.
+const privateKeyRule = "private-key"

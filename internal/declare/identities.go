@@ -1,0 +1,240 @@
+package declare
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/fields"
+	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+func (p *Planner) planIdentities() error {
+	stored, err := p.Tx.DeclaredIdentities()
+	if err != nil {
+		return err
+	}
+	ids, err := p.Open(stored)
+	if err != nil {
+		return err
+	}
+	if err := p.checkClaims(); err != nil {
+		return err
+	}
+	declared := map[zone.Name]bool{}
+	for _, identity := range p.declaration.Config.Identities {
+		if err := p.Tx.Interrupted(); err != nil {
+			return err
+		}
+		declared[identity.Name] = true
+		p.planIdentity(identity)
+	}
+	removals := map[int64]int{}
+	for _, id := range ids {
+		if !declared[id.Name] && !id.Removed {
+			removals[id.Zone]++
+			p.planRemoval(id)
+		}
+	}
+	for _, zoneID := range slices.Sorted(maps.Keys(removals)) {
+		const fewest, percent = 3, 30
+		z, err := p.Zone(zoneID)
+		if err != nil {
+			return err
+		}
+		if count := removals[zoneID]; z != nil && count > fewest && 100*count > percent*z.Counts.Declared {
+			if err := p.needsAllowDeletes("this removes %d of the %d identities in %s", count, z.Counts.Declared, z.Name().Bare()); err != nil {
+				return err
+			}
+		}
+	}
+	return p.planEnrolledMoves()
+}
+
+// checkClaims refuses a declared name, label or key that the state has for something else.
+func (p *Planner) checkClaims() error {
+	claims := map[zone.Name]config.Identity{}
+	keys := map[store.Fingerprint]config.Identity{}
+	for _, identity := range p.declaration.Config.Identities {
+		id, spec := p.Opened(identity.Name), identity.Spec
+		if id == nil || !slices.Equal(id.Spec.Ring, spec.Ring) {
+			for _, label := range append([]string{spec.Name}, spec.Ring...) {
+				owner, _ := spec.Owner(label) // the configuration has checked it
+				claims[owner] = identity
+			}
+		}
+		if spec.PublicKey != nil && (id == nil || id.Revocation == nil) {
+			keys[store.FingerprintOf(records.PublicKey{Bytes: spec.PublicKey})] = identity
+		}
+	}
+	names := slices.Collect(maps.Keys(claims))
+	holders, err := p.Tx.LabelHolders(names...)
+	if err != nil {
+		return err
+	}
+	named, err := p.Tx.Identities(names...)
+	if err != nil {
+		return err
+	}
+	for _, id := range named {
+		if holders[id.Name] = id.Name; id.Enrolled {
+			return claims[id.Name].At.Blame(fmt.Errorf("%s is an enrolled identity", id.Name.Bare()), "choose another name, or change it with `keyzone enroll --replace`")
+		}
+	}
+	for name, holder := range holders {
+		if holder != claims[name].Name {
+			return claims[name].At.Blame(fmt.Errorf("%s belongs to the identity %s", name.Bare(), holder.Bare()), "a label is free 30 days after its identity has drained")
+		}
+	}
+	revoked, err := p.Tx.RevokedKeys(slices.Collect(maps.Keys(keys))...)
+	for key, name := range revoked {
+		return keys[key].At.Blame(fmt.Errorf("this public key was revoked, as %s, and is never published again", name.Bare()), "declare a new key")
+	}
+	return err
+}
+
+// stepsInline is how many identities take their steps in the transaction that
+// declares them. Run takes the others' in batches.
+const stepsInline = 500
+
+func (p *Planner) step(id *change.Identity) error {
+	if id.Spec.Algorithm == records.RS256 {
+		p.inlineSteps += stepsInline / 4 // RSA keys are slow to make
+	}
+	if p.inlineSteps++; p.inlineSteps > stepsInline {
+		id.Defer()
+		return nil
+	}
+	return p.Advance(id)
+}
+
+func (p *Planner) planIdentity(identity config.Identity) {
+	id, home := p.Opened(identity.Name), p.HomeOf(identity.Name)
+	if id == nil {
+		p.note(Add, "identity", identity.Name, describeSpec(identity.Spec))
+		p.then(func() error {
+			p.Audit("declared", identity.Name, describeSpec(identity.Spec), "")
+			return p.step(p.NewIdentity(identity.Name, identity.Spec, home))
+		})
+		return
+	}
+	if id.Revocation != nil {
+		p.warn("%s is revoked, and stays so; `keyzone reinstate` brings it back with a new key", id.Name.Bare())
+	}
+	changed := fields.Differing(id.Spec, identity.Spec)
+	if id.Zone != home.ID {
+		changed = append(changed, "zone")
+	}
+	lost := p.deliveryLost(id)
+	if lost {
+		changed = append(changed, "the delivered key is missing")
+	}
+	op, detail := Alter, strings.Join(changed, ", ")
+	if active := id.Newest(selectors.Active); len(changed) > 0 && active != nil && active.Fits(id.Spec) && !active.Fits(identity.Spec) {
+		detail += " (a rotation)"
+	}
+	if id.Removed {
+		op, detail = Add, describeSpec(identity.Spec)
+	} else if len(changed) == 0 {
+		return
+	}
+	p.note(op, "identity", id.Name, detail)
+	p.then(func() error {
+		p.Audit("declared", id.Name, detail, "")
+		if id.Declare(identity.Spec); lost {
+			id.Delivered.Fingerprint = ""
+		}
+		if p.relocated && id.Delivered.To.Dir != "" && id.Delivered.To.Dir != identity.Spec.Deliver.Dir {
+			id.Delivered.To.Dir = "" // the old folder is the original's, and is not to be emptied
+		}
+		if id.Zone != home.ID {
+			return p.Move(id, home)
+		}
+		return p.step(id)
+	})
+}
+
+// deliveryLost reports whether an active key's folder has been emptied. A key
+// that a command takes onwards may be meant to leave no file.
+func (p *Planner) deliveryLost(id *change.Identity) bool {
+	if id.Delivered.Fingerprint == "" || len(id.Spec.Deliver.Run) > 0 || id.Newest(selectors.Active) == nil {
+		return false
+	}
+	_, err := os.Stat(filepath.Join(keyfolder.Path(p.options.StateFolder, id.Name, id.Delivered.To), keyfolder.InfoFile))
+	return errors.Is(err, os.ErrNotExist)
+}
+
+func describeSpec(spec selectors.Spec) string {
+	switch spec.Custody() {
+	case selectors.NoKey:
+		if spec.Tags.Delegate != "" {
+			return "CNAME to " + spec.Tags.Delegate.Bare()
+		}
+		return "a record with no key"
+	case selectors.External:
+		return fmt.Sprintf("%s key, kept by its holder", spec.Algorithm)
+	}
+	text := fmt.Sprintf("%s key, %s", spec.Algorithm, spec.Custody())
+	if spec.Rotate != "" {
+		text += ", rotate " + spec.Rotate
+	}
+	return text
+}
+
+func (p *Planner) planRemoval(id *change.Identity) {
+	p.note(Remove, "identity", id.Name, "drains, then leaves DNS")
+	p.then(func() error {
+		p.Audit("removed", id.Name, "no longer declared; its keys drain", "")
+		id.Remove(p.Now)
+		return p.step(id)
+	})
+}
+
+// planEnrolledMoves finds enrolled identities that a new or a removed zone gives another home, or none.
+func (p *Planner) planEnrolledMoves() error {
+	for _, origin := range slices.Sorted(maps.Keys(p.old)) {
+		z, affected := p.old[origin], p.homes[origin] == nil && !p.old[origin].Removed
+		for name, home := range p.homes {
+			affected = affected || (home.ID == 0 || home.Removed) && name.Within(origin)
+		}
+		if z.Counts.Enrolled == 0 || !affected {
+			continue
+		}
+		ids, err := z.Identities()
+		if err != nil {
+			return err
+		}
+		ids = slices.DeleteFunc(ids, func(id *change.Identity) bool { return !id.Enrolled || p.HomeOf(id.Name) == z })
+		if len(ids) == 0 {
+			continue
+		}
+		p.note(Alter, "zone", origin, fmt.Sprintf("%d enrolled identities leave it", len(ids)))
+		if slices.ContainsFunc(ids, func(id *change.Identity) bool { return p.HomeOf(id.Name) == nil }) {
+			if err := p.needsAllowDeletes("this removes the zone %s, and with it its enrolled identities", origin.Bare()); err != nil {
+				return err
+			}
+		}
+		p.then(func() (err error) {
+			for i := 0; err == nil && i < len(ids); i++ {
+				if home := p.HomeOf(ids[i].Name); home != nil {
+					err = p.Move(ids[i], home)
+				} else {
+					ids[i].Remove(p.Now)
+					err = p.step(ids[i])
+				}
+			}
+			return err
+		})
+	}
+	return nil
+}

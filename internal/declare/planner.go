@@ -1,0 +1,143 @@
+package declare
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/fields"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Op is what a plan does to one thing.
+type Op string
+
+// The operations.
+const (
+	Add    Op = "add"
+	Alter  Op = "change"
+	Remove Op = "remove"
+	// Do is work that is due whatever the configuration says.
+	Do Op = "due"
+)
+
+// Item is one line of a plan.
+type Item struct {
+	Op     Op        `json:"op"`
+	Kind   string    `json:"kind"` // settings, zone, record or identity
+	Name   zone.Name `json:"name,omitempty"`
+	Detail string    `json:"detail,omitempty"`
+}
+
+// Options lifts safeguards.
+type Options struct {
+	AllowDeletes bool
+	// NoParentDS is the operator's word that no parent has, or lately had, a DS for the zones that are to be unsigned.
+	NoParentDS bool
+	// StateFolder holds the delivered keys that name no folder of their own.
+	StateFolder string
+}
+
+// Planner compares a declaration with the state. It alters nothing until CarryOut.
+type Planner struct {
+	*change.Change
+	Items    []Item
+	Warnings []string
+
+	actions     []func() error
+	declaration *Declaration
+	options     Options
+	// homes holds the declared zones that can hold identities, and old every stored zone.
+	homes, old map[zone.Name]*change.Zone
+	// inlineSteps counts the identities that took their steps in the transaction itself.
+	inlineSteps int
+	// redeclared is true if a zone came, went or changed, which can alter the delegation of any other.
+	redeclared bool
+	// relocated is true if the configuration is in another folder than before, as in a copy.
+	relocated bool
+}
+
+func newPlanner(ch *change.Change, declaration *Declaration, options Options) (*Planner, error) {
+	p := &Planner{
+		Change: ch, Items: []Item{}, Warnings: []string{}, declaration: declaration, options: options,
+		homes: map[zone.Name]*change.Zone{}, old: map[zone.Name]*change.Zone{},
+	}
+	stored, err := ch.AllZones()
+	for _, z := range stored {
+		p.old[z.Name()] = z
+	}
+	return p, err
+}
+
+// Compare lists how a declaration differs from the state.
+func Compare(ch *change.Change, declaration *Declaration, options Options) (*Planner, error) {
+	p, err := newPlanner(ch, declaration, options)
+	for _, step := range []func() error{p.planSettings, p.planZones, p.planIdentities, p.planZoneRemovals} {
+		if err == nil {
+			err = step()
+		}
+	}
+	return p, err
+}
+
+// CarryOut makes the edits that were listed. Complete must follow.
+func (p *Planner) CarryOut() (err error) {
+	for i := 0; err == nil && i < len(p.actions); i++ {
+		err = cmp.Or(p.actions[i](), p.Tx.Interrupted())
+	}
+	return err
+}
+
+// Complete signs and delegates the zones that were altered.
+func (p *Planner) Complete() error {
+	var zones []*change.Zone
+	for _, declared := range p.declaration.Config.Zones {
+		if z := p.homes[declared.Name]; z != nil {
+			zones = append(zones, z)
+		}
+	}
+	return p.CompleteZones(zones, p.redeclared)
+}
+
+// HomeOf gives the declared zone that is the longest suffix of name, or nil.
+func (p *Planner) HomeOf(name zone.Name) *change.Zone { return config.HomeIn(p.homes, name) }
+
+func (p *Planner) note(op Op, kind string, name zone.Name, detail string) {
+	p.Items = append(p.Items, Item{op, kind, name, detail})
+}
+
+func (p *Planner) then(action func() error) { p.actions = append(p.actions, action) }
+
+func (p *Planner) warn(format string, args ...any) {
+	p.Warnings = append(p.Warnings, fmt.Sprintf(format, args...))
+}
+
+func (p *Planner) planSettings() error {
+	cfg := p.declaration.Config
+	stored, err := p.Tx.Settings()
+	if err != nil {
+		return err
+	}
+	p.relocated = stored.Dir != cfg.Settings.Dir
+	if changed := fields.Differing(stored, cfg.Settings); len(changed) > 0 {
+		if shown := slices.DeleteFunc(changed, func(key string) bool { return key == "dir" }); len(shown) > 0 {
+			p.note(Alter, "settings", "", strings.Join(shown, ", "))
+		}
+		p.then(func() error { return p.Tx.PutSettings(cfg.Settings) })
+	}
+	p.then(func() error { return p.SealLiterals(cfg) })
+	return nil
+}
+
+// needsAllowDeletes refuses a large loss unless the operator has allowed it.
+func (p *Planner) needsAllowDeletes(format string, args ...any) error {
+	if !p.options.AllowDeletes {
+		return fault.Input(fmt.Errorf(format, args...), "nothing was changed; if this is meant, run `keyzone apply --allow-deletes`")
+	}
+	p.warn(format+"; apply needs --allow-deletes for that", args...)
+	return nil
+}

@@ -1,0 +1,67 @@
+package plan
+
+import (
+	"context"
+	"fmt"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/declare"
+	"github.com/keyzone/keyzone/internal/publish"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// zonesAtOnce bounds the zones that are listed side by side.
+const zonesAtOnce = 16
+
+// addDrift adds to a plan what the providers hold.
+func (p *Planner) addDrift(ctx context.Context, cfg *config.Config, plan *Plan) error {
+	var zones []store.Zone
+	homes := map[zone.Name]*int{}
+	if err := p.state.Store().Read(ctx, func(tx *store.Tx) error {
+		for _, declared := range cfg.Zones {
+			if homes[declared.Name] = new(0); declared.Served() {
+				continue
+			}
+			stored, err := tx.Zone(declared.Name)
+			if err != nil {
+				return err
+			}
+			if stored == nil || !declared.Provider.SamePlace(stored.Config.Provider) {
+				stored = &store.Zone{}
+			}
+			stored.Config = declared
+			zones = append(zones, *stored)
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
+	for _, item := range plan.Items {
+		if added := config.HomeIn(homes, item.Name); item.Op == declare.Add && item.Kind != "zone" && added != nil {
+			*added++
+		}
+	}
+	parts, session := make([]Plan, len(zones)), p.publisher.Begin(publish.Options{})
+	var group errgroup.Group
+	group.SetLimit(zonesAtOnce)
+	for i, z := range zones {
+		group.Go(func() error {
+			drifted, warnings, err := session.Preview(ctx, z, cfg.Settings, *homes[z.Name()])
+			if parts[i].Warnings = warnings; err != nil {
+				parts[i].Unread = []error{fmt.Errorf("%s: %w", z.Name().Bare(), err)}
+			}
+			for _, d := range drifted {
+				parts[i].Items = append(parts[i].Items, declare.Item{Op: declare.Alter, Kind: "drift", Name: d.Name, Detail: d.Detail})
+			}
+			return nil
+		})
+	}
+	err := group.Wait()
+	for _, part := range parts {
+		plan.Items, plan.Warnings, plan.Unread = append(plan.Items, part.Items...), append(plan.Warnings, part.Warnings...), append(plan.Unread, part.Unread...)
+	}
+	return err
+}

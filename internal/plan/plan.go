@@ -1,0 +1,108 @@
+// Package plan compares a configuration with the state and with DNS, and applies
+// the difference. It refuses what would take a zone off the internet.
+package plan
+
+import (
+	"context"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/declare"
+	"github.com/keyzone/keyzone/internal/publish"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/lint"
+)
+
+// Plan is what Apply would do.
+type Plan struct {
+	Items    []declare.Item `json:"changes"`
+	Findings []lint.Finding `json:"findings"`
+	Warnings []string       `json:"warnings"`
+	// Unread says which providers' zones could not be read, so that their drift is not known.
+	Unread []error `json:"-"`
+}
+
+// Options lifts safeguards.
+type Options struct {
+	AllowDeletes bool
+	// NoParentDS is the operator's word that no parent has, or lately had, a DS for the zones that are to be unsigned.
+	NoParentDS bool
+	TrustClock bool
+}
+
+// Parents reads the DS that a zone's parent holds. observe.Observer implements it.
+type Parents interface {
+	ParentDS(ctx context.Context, child config.Zone, resolver string) *change.ParentDS
+}
+
+// Planner plans and applies configurations for one state.
+type Planner struct {
+	state     *state.State
+	publisher *publish.Publisher
+	parents   Parents
+}
+
+// New gives a planner.
+func New(s *state.State, publisher *publish.Publisher, parents Parents) *Planner {
+	return &Planner{state: s, publisher: publisher, parents: parents}
+}
+
+// Preview gives what Apply and the run after it would do, and writes nothing.
+func (p *Planner) Preview(ctx context.Context, declaration *declare.Declaration, options Options) (*Plan, error) {
+	findings, err := p.check(ctx, declaration, options)
+	if err != nil {
+		return nil, err
+	}
+	plan := &Plan{Findings: findings}
+	err = p.state.Read(ctx, func(ch *change.Change) error {
+		options.AllowDeletes = true // the plan shows them, and warns
+		difference, err := p.compare(ch, declaration, options)
+		if err != nil {
+			return err
+		}
+		err = difference.ListDueWork()
+		plan.Items, plan.Warnings = difference.Items, difference.Warnings
+		return err
+	})
+	if err == nil {
+		err = p.addDrift(ctx, declaration.Config, plan)
+	}
+	return plan, err
+}
+
+// Apply stores a declaration, all of it or nothing. The next run publishes it.
+func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, options Options) (*Plan, error) {
+	findings, err := p.check(ctx, declaration, options)
+	if err != nil {
+		return nil, err
+	}
+	if err := CheckSecrets(declaration.Config); err != nil {
+		return nil, err
+	}
+	plan := &Plan{Findings: findings}
+	err = p.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+		if options.TrustClock {
+			if err := ch.TrustClock(); err != nil {
+				return err
+			}
+		}
+		difference, err := p.compare(ch, declaration, options)
+		if err != nil {
+			return err
+		}
+		if err := difference.CarryOut(); err != nil {
+			return err
+		}
+		if err := difference.Complete(); err != nil {
+			return err
+		}
+		plan.Items, plan.Warnings = difference.Items, difference.Warnings
+		return ch.CheckMaster()
+	})
+	return plan, err
+}
+
+func (p *Planner) compare(ch *change.Change, declaration *declare.Declaration, options Options) (*declare.Planner, error) {
+	return declare.Compare(ch, declaration, declare.Options{AllowDeletes: options.AllowDeletes, NoParentDS: options.NoParentDS, StateFolder: p.state.Place.Folder})
+}
