@@ -1,0 +1,184 @@
+package revoke
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/times"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Result is what the kill switch did, and for how long the keys can still be used.
+type Result struct {
+	Revoked []zone.Name `json:"revoked"`
+	Rekeyed []zone.Name `json:"rekeyed,omitempty"`
+	// NotRevoked lists the identities whose revocation could not be committed.
+	NotRevoked []zone.Name `json:"not_revoked,omitempty"`
+
+	// Confirmed is true once every server has been seen without the keys.
+	Confirmed bool                   `json:"confirmed"`
+	Zones     []observe.Confirmation `json:"zones"`
+	Took      time.Duration          `json:"-"`
+	// CachedUntil is when honest caches have forgotten the keys. If the revocation
+	// is unconfirmed, it is what would hold if the last server caught up now.
+	CachedUntil time.Time `json:"cached_until"`
+	// SignedUntil is when a recorded signed answer stops validating. Unsigned is
+	// true if a zone has no signatures, so that nothing bounds a forgery.
+	SignedUntil time.Time `json:"signed_until,omitzero"`
+	Unsigned    bool      `json:"unsigned"`
+	Notes       []string  `json:"notes,omitempty"`
+
+	Failures []error `json:"-"`
+}
+
+// report works out the exposure, and takes the keys away from their signers and tokens.
+func (r *revocation) report(ctx context.Context) *Result {
+	deliveries, err := r.measure(ctx)
+	if err == nil {
+		_, err = r.run.Deliver(ctx, deliveries)
+	}
+	if err == nil {
+		err = r.run.DestroyEndedKeys(ctx)
+	}
+	r.result.Failures = append(r.result.Failures, r.run.Failures()...)
+	r.fail(err)
+	return &r.result
+}
+
+// measure fills in the result from the state, and gives the identities with a delivery to make or to take back.
+func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err error) {
+	result := &r.result
+	result.Confirmed, result.CachedUntil = true, r.state.Now()
+	notes, open := map[string]bool{}, map[int64]bool{}
+	for batch := range slices.Chunk(result.Revoked, batchSize) {
+		err := r.state.Read(ctx, func(ch *change.Change) error {
+			ids, err := ch.Identities(batch...)
+			watched := slices.Clone(batch)
+			for i := 0; err == nil && i < len(ids); i++ {
+				id := ids[i]
+				result.CachedUntil, result.SignedUntil = times.Later(result.CachedUntil, id.CachedUntil(ch.Now)), times.Later(result.SignedUntil, id.SignedUntil)
+				if rotation.NextDelivery(&id.Identity.Identity).Due(ch.Now) {
+					deliveries = append(deliveries, id.Name)
+				}
+				watched = append(watched, id.Copies...)
+				err = cmp.Or(widenForCopies(ch, id, result), noteLimits(ch, id, result, notes))
+			}
+			if err != nil {
+				return err
+			}
+			pending, err := ch.Tx.PendingFor(watched...)
+			for _, p := range pending {
+				open[p.Zone] = open[p.Zone] || p.Urgent
+			}
+			return err
+		})
+		if err != nil {
+			result.Confirmed = false
+			return nil, err
+		}
+	}
+	for _, name := range r.run.Strangers() {
+		notes[fmt.Sprintf("a record that keyzone did not publish stays at %s; to revoke it too: keyzone revoke --unmanaged %[1]s", name.Bare())] = true
+	}
+	result.Notes = append(result.Notes, slices.Sorted(maps.Keys(notes))...)
+	return deliveries, r.measureZones(ctx, open)
+}
+
+// measureZones lists each zone's servers. open marks the zones in which a revoked identity is still pending.
+func (r *revocation) measureZones(ctx context.Context, open map[int64]bool) error {
+	for _, zoneID := range slices.Sorted(maps.Keys(r.touched)) {
+		confirmation, looked := r.run.Observed(zoneID)
+		var z *store.Zone
+		if err := r.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
+			z, err = tx.ZoneByID(zoneID)
+			return err
+		}); err != nil || z == nil {
+			r.result.Confirmed = false
+			return err
+		}
+		if !looked { // a running server has confirmed it first
+			servers, _ := r.observer.Servers(ctx, z)
+			confirmation = observe.Confirmation{Zone: z.Name(), Servers: len(servers)}
+		}
+		if !open[zoneID] {
+			confirmation.Lagging = nil
+		} else if r.result.Confirmed = false; len(confirmation.Lagging) == 0 {
+			confirmation.Lagging = z.Lagging
+		}
+		if confirmation.File = z.Config.ConfirmedByFile(); confirmation.File != "" {
+			confirmation.Servers = 0
+		}
+		confirmation.Confirmed = !open[zoneID]
+		r.result.Zones = append(r.result.Zones, confirmation)
+	}
+	return nil
+}
+
+// widenForCopies moves the result's bounds out to those of an identity's copies.
+func widenForCopies(ch *change.Change, id *change.Identity, result *Result) error {
+	if len(id.Copies) == 0 {
+		return nil
+	}
+	result.CachedUntil = times.Later(result.CachedUntil, ch.Now.Add(selectors.HeldFor(id.CopyTTL)))
+	others, err := ch.Identities(id.Copies...)
+	for _, other := range others {
+		result.CachedUntil, result.SignedUntil = times.Later(result.CachedUntil, other.CachedUntil(ch.Now)), times.Later(result.SignedUntil, other.SignedUntil)
+	}
+	return err
+}
+
+// noteLimits adds what the revocation of one identity does not achieve.
+func noteLimits(ch *change.Change, id *change.Identity, result *Result, notes map[string]bool) error {
+	z, err := ch.Zone(id.Zone)
+	if err != nil || z == nil {
+		return err
+	}
+	if unread := !z.Config.Served() && id.SignedUntil.IsZero(); unread && z.Hosting.Signing != store.Unsigned {
+		notes[fmt.Sprintf("no signature of %s could be read, so the time for which an old answer can be replayed is not known", z.Name().Bare())] = true
+	} else {
+		result.Unsigned = result.Unsigned || unread || z.Signing == nil && z.Config.Served()
+	}
+	domain := id.Spec.Domain.Bare()
+	if id.Spec.Protocol == records.ProtocolSAIP && id.Spec.Name == "" {
+		notes[fmt.Sprintf("each agent has its own key, which still works; to revoke them too: keyzone revoke '*._saip.%s'", domain)] = true
+	}
+	if id.Spec.Protocol != records.ProtocolUASI {
+		return nil
+	}
+	notes["a UASI verifier of revision -01 falls back to /.well-known/uasi-keys/<selector>: remove the key there too, if you serve one"] = true
+	if mode, err := uasiMode(ch, id.Spec.Domain); err != nil || mode == "enforce" {
+		return err
+	}
+	notes[fmt.Sprintf("the UASI policy of %s is not `enforce`, so receivers still accept these messages, as unsigned ones", domain)] = true
+	return nil
+}
+
+func uasiMode(ch *change.Change, domain zone.Name) (string, error) {
+	name, err := domain.Child("_uasi-policy")
+	if err != nil {
+		return "", nil //nolint:nilerr // no policy can stand at so long a name
+	}
+	z, err := ch.Home(name)
+	if err != nil || z == nil {
+		return "", err
+	}
+	node, err := z.Tree.Node(name)
+	for i := 0; err == nil && i < len(node.Set(dns.TypeTXT).Data); i++ {
+		if policy, err := records.ParseUASIPolicy(zone.JoinTXT(node.Set(dns.TypeTXT).Data[i])); err == nil {
+			return policy.Mode, nil
+		}
+	}
+	return "", err
+}

@@ -1,0 +1,122 @@
+// Package revoke is the kill switch, and its report. It commits before it makes any
+// network call, and calls a revocation confirmed only once it has read it back.
+package revoke
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/publish"
+	"github.com/keyzone/keyzone/internal/schedule"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
+)
+
+// Revoker revokes the keys of one state. It is safe for concurrent use.
+type Revoker struct {
+	state     *state.State
+	scheduler *schedule.Scheduler
+	publisher *publish.Publisher
+	observer  *observe.Observer
+}
+
+// New gives a revoker.
+func New(s *state.State, scheduler *schedule.Scheduler, publisher *publish.Publisher, observer *observe.Observer) *Revoker {
+	return &Revoker{state: s, scheduler: scheduler, publisher: publisher, observer: observer}
+}
+
+// Request says what to revoke, and how.
+type Request struct {
+	// Patterns name identities within Scope, as package match takes them.
+	Patterns []string
+	Scope    config.Scope
+	// Unmanaged has the patterns name records that keyzone did not publish, in full.
+	Unmanaged bool
+
+	Reason string
+	// Rekey puts a fresh key in place of the revoked ones.
+	Rekey bool
+	// Wait is how long to wait for servers that still show a key.
+	Wait time.Duration
+
+	// Agree, if set, is shown what was chosen. Nothing is revoked if it fails.
+	Agree func(*Choice) error
+	// Committed, if set, is called with the number of identities revoked so far.
+	Committed func(int)
+}
+
+// revocation is one use of the kill switch.
+type revocation struct {
+	*Revoker
+	Request
+	run    *schedule.Run
+	result Result
+	// touched holds the zones that have something to confirm.
+	touched map[int64]bool
+}
+
+// Revoke is the kill switch. Once a name is in the result it stays revoked,
+// whatever else fails, and every later run goes on with what is unconfirmed.
+func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) {
+	// Choose.
+	choice, err := k.choose(ctx, request)
+	if err == nil && request.Agree != nil {
+		err = request.Agree(choice)
+	}
+	if err != nil {
+		return nil, err
+	}
+	r := &revocation{Revoker: k, Request: request, touched: map[int64]bool{}}
+	r.run = k.scheduler.Begin(schedule.Options{Wait: request.Wait, Priority: store.Urgent})
+
+	// Commit, ahead of every other writer.
+	turn, err := k.state.Store().Hurry(ctx)
+	if err != nil {
+		return nil, err
+	}
+	release := sync.OnceFunc(turn.Release)
+	defer release()
+	if err := r.commit(ctx, choice); err != nil {
+		return nil, err
+	}
+	defer time.AfterFunc(promptConfirmation, release).Stop()
+
+	// Publish and observe, each zone on its own, until all its servers agree or the wait is over.
+	start := k.state.Uptime()
+	r.fail(r.untilConfirmed(ctx, func(z *store.Zone) (observe.Confirmation, error) {
+		refusal := r.run.Publish(ctx, z, true)
+		return r.run.Observe(ctx, z, true, refusal)
+	}))
+	r.result.Took = k.state.Uptime() - start
+
+	// Report what is committed, even if the wait was interrupted.
+	return r.report(context.WithoutCancel(ctx)), nil
+}
+
+// promptConfirmation is how long other writers stand back after the commit. A slow server is no reason to hold them up.
+const promptConfirmation = 400 * time.Millisecond
+
+// untilConfirmed calls confirm on each touched zone that still has a revocation pending, again and again.
+func (r *revocation) untilConfirmed(ctx context.Context, confirm func(*store.Zone) (observe.Confirmation, error)) error {
+	pending := func(tx *store.Tx, z *store.Zone) (bool, error) {
+		if !r.touched[z.ID] {
+			return false, nil
+		}
+		return tx.HasPending(z.ID, true)
+	}
+	// It never reports progress, since one look covers every revoked RRset.
+	return r.run.Repeat(ctx, func(ctx context.Context) (bool, error) {
+		_, err := r.run.EachUnconfirmed(ctx, pending, confirm)
+		return false, err
+	})
+}
+
+// fail notes trouble that does not undo what is committed.
+func (r *revocation) fail(err error) {
+	if err != nil {
+		r.result.Failures = append(r.result.Failures, err)
+	}
+}
