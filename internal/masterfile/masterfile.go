@@ -1,0 +1,90 @@
+// Package masterfile writes signed zones, and single RRsets, as master-file text.
+package masterfile
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"runtime"
+	"slices"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/parallel"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// keyedNode is a node with the key that orders it.
+type keyedNode struct {
+	key string
+	*dnssec.Node
+}
+
+// Write writes the SOA first, then the names in canonical order, then the NSEC3 chain.
+func Write(out io.Writer, nodes []*dnssec.Node) error {
+	orders := [2][]keyedNode{}
+	_ = parallel.Each(len(orders), func(order int) error {
+		sorted := make([]keyedNode, len(nodes))
+		for i, node := range nodes {
+			if sorted[i] = (keyedNode{string(node.NSEC3.Name), node}); order == 0 {
+				sorted[i].key = node.Name.SortKey()
+			}
+		}
+		slices.SortFunc(sorted, func(a, b keyedNode) int { return strings.Compare(a.key, b.key) })
+		orders[order] = sorted
+		return nil
+	})
+	err := writeInOrder(out, orders[0], func(sets []zone.RRset, node *dnssec.Node) []zone.RRset {
+		sets = append(sets, node.Set(dns.TypeSOA))
+		for _, set := range node.Sets {
+			if set.Type != dns.TypeSOA {
+				sets = append(sets, set)
+			}
+		}
+		return append(sets, node.NSEC)
+	})
+	if err != nil {
+		return err
+	}
+	return writeInOrder(out, orders[1], func(sets []zone.RRset, node *dnssec.Node) []zone.RRset { return append(sets, node.NSEC3) })
+}
+
+// writeInOrder writes the sets that pick appends for each node. Runs of nodes are formatted on every core.
+func writeInOrder(out io.Writer, nodes []keyedNode, pick func([]zone.RRset, *dnssec.Node) []zone.RRset) error {
+	const runLength = 4096
+	texts := make([]bytes.Buffer, runtime.GOMAXPROCS(0))
+	for round := range slices.Chunk(nodes, runLength*len(texts)) {
+		runs := slices.Collect(slices.Chunk(round, runLength))
+		err := parallel.Each(len(runs), func(i int) error {
+			writer := zone.NewWriter(&texts[i])
+			var sets []zone.RRset
+			for _, entry := range runs[i] {
+				sets = pick(sets[:0], entry.Node)
+				for _, set := range sets {
+					if len(set.Data) > 0 {
+						_ = writer.Write(set) // Flush reports the error
+					}
+				}
+			}
+			return writer.Flush()
+		})
+		for i := 0; err == nil && i < len(runs); i++ {
+			_, err = texts[i].WriteTo(out)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Lines gives a set's records in master-file form.
+func Lines(set zone.RRset) []string {
+	lines := make([]string, len(set.Data))
+	for i, rdata := range set.Data {
+		lines[i] = fmt.Sprintf("%s %d IN %s %s", set.Name, set.TTL, dns.Type(set.Type), zone.DataText(set.Type, rdata))
+	}
+	return lines
+}

@@ -1,0 +1,216 @@
+// Package status gives read-only views of the state: its identities, the health
+// of its zones, the audit trail, and exports. It asks no nameserver.
+package status
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/times"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/rotation"
+	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Identity is one identity as `status` shows it.
+type Identity struct {
+	Name     zone.Name        `json:"name"`
+	Protocol records.Protocol `json:"protocol"`
+	Zone     zone.Name        `json:"zone,omitempty"`
+	Enrolled bool             `json:"enrolled,omitempty"`
+	Removed  bool             `json:"removed,omitempty"`
+	Revoked  bool             `json:"revoked"`
+	Reason   string           `json:"reason,omitempty"`
+	// Confirmed is true when every server has shown its records as they now are.
+	Confirmed bool       `json:"confirmed"`
+	Keys      []Key      `json:"keys"`
+	Next      *NextEvent `json:"next,omitempty"`
+	// Delivered is the folder that holds its key.
+	Delivered string   `json:"delivered,omitempty"`
+	Problems  []string `json:"problems,omitempty"`
+}
+
+// Key is one key of an identity.
+type Key struct {
+	Record      zone.Name         `json:"record"`
+	State       selectors.State   `json:"state"`
+	Custody     selectors.Custody `json:"custody"`
+	Algorithm   records.Algorithm `json:"algorithm,omitempty"`
+	Fingerprint string            `json:"fingerprint,omitempty"`
+	Created     time.Time         `json:"created"`
+	Activated   time.Time         `json:"activated,omitzero"`
+	// Ended is when it began to drain, or was retired or revoked.
+	Ended   time.Time `json:"ended,omitzero"`
+	Retires time.Time `json:"retires,omitzero"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// NextEvent is what happens next, and when.
+type NextEvent struct {
+	Action string    `json:"action"`
+	At     time.Time `json:"at"`
+}
+
+// expiryWarning is how close to its expiry a key becomes a problem.
+const expiryWarning = 7 * 24 * time.Hour
+
+// Identities gives the status of the named identities, in order of name.
+func Identities(ctx context.Context, s *state.State, names []zone.Name) ([]Identity, error) {
+	return statuses(ctx, s, func(tx *store.Tx) ([]*store.Identity, error) { return tx.Identities(names...) })
+}
+
+// IdentityPage gives up to limit identities, in order of name, whose names start
+// with prefix and come after one name. Its cost does not depend on the fleet's size.
+func IdentityPage(ctx context.Context, s *state.State, prefix, after string, limit int) ([]Identity, error) {
+	return statuses(ctx, s, func(tx *store.Tx) ([]*store.Identity, error) { return tx.IdentitiesAfter(prefix, after, limit) })
+}
+
+// DeclaredIdentities gives the identities of the configuration, and the enrolled ones with a step to come.
+// Only these can have a problem of their own.
+func DeclaredIdentities(ctx context.Context, s *state.State) ([]Identity, error) {
+	return statuses(ctx, s, func(tx *store.Tx) ([]*store.Identity, error) {
+		declared, err := tx.DeclaredIdentities()
+		if err != nil {
+			return nil, err
+		}
+		busy, err := tx.BusyEnrolled()
+		return append(declared, busy...), err
+	})
+}
+
+func statuses(ctx context.Context, s *state.State, load func(*store.Tx) ([]*store.Identity, error)) (all []Identity, err error) {
+	err = s.Read(ctx, func(ch *change.Change) error {
+		stored, err := load(ch.Tx)
+		if err != nil {
+			return err
+		}
+		ids, err := ch.Open(stored)
+		all = make([]Identity, len(ids))
+		for i := 0; err == nil && i < len(ids); i++ {
+			all[i], err = describeIdentity(ch, ids[i], s.Place.Folder)
+		}
+		return err
+	})
+	slices.SortFunc(all, func(a, b Identity) int { return store.CompareNames(a.Name, b.Name) })
+	return all, err
+}
+
+func describeIdentity(ch *change.Change, id *change.Identity, stateFolder string) (Identity, error) {
+	status := Identity{
+		Name: id.Name, Protocol: id.Spec.Protocol, Enrolled: id.Enrolled, Removed: id.Removed, Revoked: id.Revocation != nil,
+		Confirmed: !id.Unseen(), Keys: []Key{}, Problems: identityProblems(&id.Identity.Identity, ch.Now),
+	}
+	if z, err := ch.Zone(id.Zone); err != nil {
+		return status, err
+	} else if z != nil {
+		status.Zone = z.Name()
+	}
+	if status.Revoked {
+		status.Reason = id.Revocation.Reason
+	}
+	if id.Delivered.Fingerprint != "" {
+		status.Delivered = keyfolder.Path(stateFolder, id.Name, id.Delivered.To)
+	}
+	for _, key := range id.Keys {
+		record, err := id.Spec.Owner(key.Label)
+		if err != nil {
+			return status, err
+		}
+		shown := Key{
+			Record: record, State: key.State, Custody: key.Custody, Algorithm: key.Algorithm,
+			Created: key.Created, Activated: key.Activated, Ended: key.Ended, Expires: key.Expires,
+		}
+		if key.Custody != selectors.NoKey {
+			shown.Fingerprint = key.PublicKey().Fingerprint()
+		}
+		if key.State == selectors.Draining {
+			shown.Retires = key.DrainEnd()
+		}
+		status.Keys = append(status.Keys, shown)
+	}
+	if step := nextStep(&id.Identity.Identity, ch.Now); step.Action != "" {
+		status.Next = &NextEvent{string(step.Action), times.Later(step.At, ch.Now)}
+	}
+	return status, nil
+}
+
+func nextStep(id *selectors.Identity, now time.Time) rotation.Step {
+	step, delivery := rotation.Next(id, now), rotation.NextDelivery(id)
+	if step.Action == "" || delivery.Action != "" && delivery.At.Before(step.At) {
+		return delivery
+	}
+	return step
+}
+
+func identityProblems(id *selectors.Identity, now time.Time) (problems []string) {
+	if id.Failure != nil {
+		problems = append(problems, id.Failure.Cause)
+	}
+	if id.Unseen() {
+		problems = append(problems, "a change is not yet confirmed on every nameserver")
+	}
+	if key := id.Newest(selectors.Active); key != nil && !key.Expires.IsZero() && key.Expires.Sub(now) < expiryWarning {
+		verb := "expires"
+		if key.Expires.Before(now) {
+			verb = "expired"
+		}
+		problems = append(problems, fmt.Sprintf("the key %s at %s", verb, key.Expires.Format(time.RFC3339)))
+	}
+	// A step may be a little late, since cron does not run every second.
+	step, period := nextStep(id, now), times.Seconds(id.Spec.TTL)+id.Spec.Drain
+	if at, scheduled := rotation.Scheduled(id); scheduled {
+		period = at.Sub(id.Newest(selectors.Active).Activated)
+		if id.Newest(selectors.Pending) == nil && (step.At.IsZero() || at.Before(step.At)) {
+			step = rotation.Step{Action: rotation.MakeKey, At: at}
+		}
+	}
+	if id.Failure == nil && step.Action != "" && step.Action != rotation.Forget && !step.At.IsZero() && now.Sub(step.At) > min(period/10, time.Hour) {
+		problems = append(problems, fmt.Sprintf("the rotation is overdue: the step to %s was due at %s", step.Action, step.At.Format(time.RFC3339)))
+	}
+	return problems
+}
+
+// IdentityPageWithin is IdentityPage for the identities in a scope. It steps
+// over the names that start like one of the scope's patterns and do not fit it.
+func IdentityPageWithin(ctx context.Context, s *state.State, scope config.Scope, prefix, after string, limit int) ([]Identity, error) {
+	if scope.Unbounded() {
+		return IdentityPage(ctx, s, prefix, after, limit)
+	}
+	const stride = 2000
+	return statuses(ctx, s, func(tx *store.Tx) ([]*store.Identity, error) {
+		var names []zone.Name
+		for _, start := range scope.Prefixes() {
+			for more := strings.HasPrefix(start, prefix) || strings.HasPrefix(prefix, start); more && len(names) < limit; {
+				texts, err := tx.NamesAfter(max(start, prefix), after, stride)
+				if err != nil {
+					return nil, err
+				}
+				if more = len(texts) == stride; more {
+					after = texts[stride-1]
+				}
+				for _, text := range slices.DeleteFunc(texts, func(text string) bool { return !scope.HasText(text) }) {
+					name, err := zone.ParseName(text)
+					if err != nil {
+						return nil, err
+					}
+					names = append(names, name)
+				}
+			}
+		}
+		return tx.Identities(names[:min(len(names), limit)]...)
+	})
+}
+
+// ConfiguredIdentities gives the identities of the configuration. Its cost does not depend on the fleet's size.
+func ConfiguredIdentities(ctx context.Context, s *state.State) ([]Identity, error) {
+	return statuses(ctx, s, (*store.Tx).DeclaredIdentities)
+}
