@@ -5,13 +5,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/declare"
+	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/lint"
 )
 
 func (a *app) planCommand() *cobra.Command {
 	var check bool
-	var options controller.ApplyOptions
+	var options plan.Options
 	command := &cobra.Command{
 		Use:   "plan",
 		Short: "Show what apply would change",
@@ -22,25 +24,25 @@ func (a *app) planCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, err := a.open(command.Context(), declaration.Config, controller.Preview)
+			s, err := a.open(command.Context(), declaration.Config, state.Preview)
 			if err != nil {
 				return err
 			}
-			defer c.Close()
-			plan, err := c.Plan(command.Context(), declaration, options)
+			defer s.Close()
+			planned, err := newPlanner(s, a.logger()).Preview(command.Context(), declaration, options)
 			if err != nil {
 				return err
 			}
-			a.warnOf(plan)
+			a.warnOf(planned)
 			if a.json {
-				err = printJSON(a, plan)
-			} else if len(plan.Items) > 0 || len(plan.Unread) == 0 {
-				a.printPlan(plan)
+				err = printJSON(a, planned)
+			} else if len(planned.Items) > 0 || len(planned.Unread) == 0 {
+				a.printPlan(planned)
 			}
-			if a.complainOfAll(plan.Unread); err == nil && len(plan.Unread) > 0 {
+			if a.complainOfAll(planned.Unread); err == nil && len(planned.Unread) > 0 {
 				return exit(exitFailed)
 			}
-			if err == nil && check && len(plan.Items) > 0 {
+			if err == nil && check && len(planned.Items) > 0 {
 				return exit(exitOutstanding)
 			}
 			return err
@@ -52,7 +54,7 @@ func (a *app) planCommand() *cobra.Command {
 }
 
 func (a *app) applyCommand() *cobra.Command {
-	var options controller.ApplyOptions
+	var options plan.Options
 	var run runFlags
 	command := &cobra.Command{
 		Use:   "apply",
@@ -65,27 +67,27 @@ some nameserver does not show it yet; any later run goes on with it.`,
 			ctx := command.Context()
 			declaration, err := a.declare()
 			if err == nil {
-				err = controller.CheckSecrets(declaration.Config)
+				err = plan.CheckSecrets(declaration.Config)
 			}
 			if err != nil {
 				return err
 			}
-			c, err := a.open(ctx, declaration.Config, controller.Create)
+			s, err := a.open(ctx, declaration.Config, state.Create)
 			if err != nil {
 				return err
 			}
-			defer c.Close()
-			done, shown := collectEntries(c), a.showProgress("storing the configuration")
-			plan, err := c.Apply(ctx, declaration, options)
+			defer s.Close()
+			done, shown := collectEntries(s), a.showProgress("storing the configuration")
+			planned, err := newPlanner(s, a.logger()).Apply(ctx, declaration, options)
 			if shown.stop(); err != nil {
 				return err
 			}
-			a.warnOf(plan)
-			if !a.json && len(plan.Items) > 0 {
-				a.printPlan(plan)
+			a.warnOf(planned)
+			if !a.json && len(planned.Items) > 0 {
+				a.printPlan(planned)
 			}
-			run.plan = plan
-			return a.runDue(ctx, c, run, done)
+			run.plan = planned
+			return a.runDue(ctx, s, run, done)
 		},
 	}
 	flags := command.Flags()
@@ -96,17 +98,17 @@ some nameserver does not show it yet; any later run goes on with it.`,
 	return command
 }
 
-var opSigns = map[controller.Op]string{controller.Add: "+", controller.Change: "~", controller.Remove: "-", controller.Do: "!"}
+var opSigns = map[declare.Op]string{declare.Add: "+", declare.Alter: "~", declare.Remove: "-", declare.Do: "!"}
 
-func (a *app) printPlan(plan *controller.Plan) {
-	if len(plan.Items) == 0 {
+func (a *app) printPlan(planned *plan.Plan) {
+	if len(planned.Items) == 0 {
 		a.say("no changes")
 		return
 	}
 	// Removals go first, so that a long plan cannot hide them.
-	items := slices.Clone(plan.Items)
+	items := slices.Clone(planned.Items)
 	if len(items) > screenful {
-		slices.SortStableFunc(items, func(x, y controller.Item) int { return rank(x) - rank(y) })
+		slices.SortStableFunc(items, func(x, y declare.Item) int { return rank(x) - rank(y) })
 	}
 	rows := make([][]string, len(items))
 	for i, item := range items {
@@ -116,9 +118,9 @@ func (a *app) printPlan(plan *controller.Plan) {
 	a.shortTable(rows)
 }
 
-func rank(item controller.Item) int {
+func rank(item declare.Item) int {
 	switch {
-	case item.Op == controller.Remove:
+	case item.Op == declare.Remove:
 		return 0
 	case item.Kind == "record":
 		return 2
@@ -127,8 +129,8 @@ func rank(item controller.Item) int {
 }
 
 // warnOf prints what is wrong with a plan, and does not stop it.
-func (a *app) warnOf(plan *controller.Plan) {
-	findings := slices.DeleteFunc(slices.Clone(plan.Findings), func(finding lint.Finding) bool { return finding.Severity == lint.Note })
+func (a *app) warnOf(planned *plan.Plan) {
+	findings := slices.DeleteFunc(slices.Clone(planned.Findings), func(finding lint.Finding) bool { return finding.Severity == lint.Note })
 	const shown = 10
 	for _, finding := range findings[:min(len(findings), shown)] {
 		a.remark("%s", finding)
@@ -136,10 +138,10 @@ func (a *app) warnOf(plan *controller.Plan) {
 	if len(findings) > shown {
 		a.remark("and %d more findings; `keyzone lint` lists all", len(findings)-shown)
 	}
-	for _, warning := range plan.Warnings[:min(len(plan.Warnings), shown)] {
+	for _, warning := range planned.Warnings[:min(len(planned.Warnings), shown)] {
 		a.remark("warning: %s", warning)
 	}
-	if len(plan.Warnings) > shown {
-		a.remark("and %d more warnings", len(plan.Warnings)-shown)
+	if len(planned.Warnings) > shown {
+		a.remark("and %d more warnings", len(planned.Warnings)-shown)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net"
 	"os"
 	"strings"
@@ -13,9 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyzone/keyzone/internal/backup"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/query"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -33,7 +34,7 @@ Private keys in it stay sealed. It never holds the master key: keep that too, el
 			if err := mayHoldBackup(args[0]); err != nil {
 				return err
 			}
-			return a.withState(command.Context(), func(c *controller.Controller) error { return a.backup(command.Context(), c, args[0]) })
+			return a.withState(command.Context(), func(s *state.State) error { return a.backup(command.Context(), s, args[0]) })
 		},
 	}
 }
@@ -50,9 +51,9 @@ func mayHoldBackup(path string) error {
 	return fault.Input(fmt.Errorf("%s is there, and is not a keyzone backup", path), "name another file")
 }
 
-func (a *app) backup(ctx context.Context, c *controller.Controller, path string) error {
+func (a *app) backup(ctx context.Context, s *state.State, path string) error {
 	shown := a.showProgress("backing up")
-	label, err := c.Backup(ctx, path)
+	label, err := backup.Write(ctx, s, path)
 	if shown.stop(); err != nil {
 		return fmt.Errorf("writing %s: %w", path, err)
 	}
@@ -66,7 +67,7 @@ func (a *app) backup(ctx context.Context, c *controller.Controller, path string)
 }
 
 type restoreFlags struct {
-	controller.RestoreOptions
+	backup.Options
 	run runFlags
 	yes bool
 }
@@ -112,7 +113,7 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 	if err != nil {
 		return fault.Input(err, "a backup is read twice, so it must be a file")
 	}
-	backup, err := store.CheckBackup(file, size)
+	checked, err := store.CheckBackup(file, size)
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
@@ -127,7 +128,7 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 		}
 	}
 	shown, noted := a.showProgress("reading the backup, and comparing it"), 0
-	flags.Agree = func(plan *controller.Restoration) error {
+	flags.Agree = func(plan *backup.Restoration) error {
 		shown.stop()
 		noted, shown = len(plan.Notes), nil
 		if err := a.agreeToRestore(ctx, plan, flags); err != nil {
@@ -136,7 +137,7 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 		shown = a.showProgress("restoring")
 		return nil
 	}
-	done, err := controller.Restore(ctx, controller.Options{Place: place, Actor: actor(), Logger: slog.New(plainHandler{a})}, backup, flags.RestoreOptions)
+	done, err := backup.Restore(ctx, state.Options{Place: place, Actor: actor()}, query.Network{}, checked, flags.Options)
 	if shown != nil {
 		shown.stop()
 	}
@@ -152,10 +153,10 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 		}
 	}
 	flags.run.restoration = done
-	return a.withState(ctx, func(c *controller.Controller) error { return a.runDue(ctx, c, flags.run, collectEntries(c)) })
+	return a.withState(ctx, func(s *state.State) error { return a.runDue(ctx, s, flags.run, collectEntries(s)) })
 }
 
-func (a *app) agreeToRestore(ctx context.Context, plan *controller.Restoration, flags restoreFlags) error {
+func (a *app) agreeToRestore(ctx context.Context, plan *backup.Restoration, flags restoreFlags) error {
 	for _, note := range plan.Notes {
 		a.remark("note: %s", note)
 	}

@@ -1,4 +1,4 @@
-// Package cli is the command line. It parses arguments, calls the controller, and
+// Package cli is the command line. It parses arguments, calls one job, and
 // prints results to standard output and everything else to standard error.
 package cli
 
@@ -50,8 +50,8 @@ func Main() int {
 	tuneCollector(130)           // a revocation then ends before the first collection
 	a := &app{stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
 	command, err := a.root().ExecuteContextC(ctx)
-	if status, ok := errors.AsType[exit](err); ok || err == nil {
-		return int(status)
+	if code, ok := errors.AsType[exit](err); ok || err == nil {
+		return int(code)
 	}
 	if !a.started {
 		err = fault.Input(err, fmt.Sprintf("see `%s --help`", command.CommandPath()))

@@ -9,9 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/fleet"
 	"github.com/keyzone/keyzone/internal/roster"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -29,14 +30,14 @@ Every row is checked before any is stored. A repeat changes nothing, and goes on
 where an interrupted run stopped. Enrolled agents live in the state, and apply
 leaves them alone.`,
 		Args: takes(1, 1),
-		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, domain zone.Name, _ []string) (err error) {
-			if run.enrolment, err = a.enroll(ctx, c, domain, from, replace); err != nil {
+		RunE: a.onZone(func(ctx context.Context, s *state.State, domain zone.Name, _ []string) (err error) {
+			if run.enrolment, err = a.enroll(ctx, s, domain, from, replace); err != nil {
 				return a.listBadRows(from, err)
 			}
 			if result := run.enrolment; !a.json {
 				a.say("enrolled %s under _saip.%s; %d changed, %d unchanged", count(result.Added, "agent"), domain.Bare(), result.Changed, result.Unchanged)
 			}
-			return a.runDue(ctx, c, run, collectEntries(c))
+			return a.runDue(ctx, s, run, collectEntries(s))
 		}),
 	}
 	command.Flags().StringVar(&from, "from", "", "the CSV `FILE`; - is standard input")
@@ -46,7 +47,7 @@ leaves them alone.`,
 	return command
 }
 
-func (a *app) enroll(ctx context.Context, c *controller.Controller, domain zone.Name, from string, replace bool) (*controller.Enrolment, error) {
+func (a *app) enroll(ctx context.Context, s *state.State, domain zone.Name, from string, replace bool) (*fleet.Enrolment, error) {
 	file, err := a.input(from)
 	if err != nil {
 		return nil, fault.Input(err, "")
@@ -61,7 +62,7 @@ func (a *app) enroll(ctx context.Context, c *controller.Controller, domain zone.
 	if len(read.Ignored) > 0 {
 		a.remark("warning: these columns are ignored: %s", strings.Join(read.Ignored, ", "))
 	}
-	result, err := c.Enroll(ctx, domain, read.Devices, controller.EnrollOptions{
+	result, err := fleet.Enroll(ctx, s, domain, read.Devices, fleet.EnrollOptions{
 		Replace: replace, Source: "from " + filepath.Base(from), Problems: read.Problems,
 		Stored: func(done, all int) { shown.set("signed and stored %d of %d", done, all) },
 	})
@@ -83,7 +84,7 @@ func (a *app) listBadRows(file string, err error) error {
 		}
 	}
 	for _, problem := range problems[:min(len(problems), listed)] {
-		a.remark("%s:%d: %s", file, problem.Line, problem.Message)
+		a.remark("%s:%d: %s", file, problem.Line, problem.Message(roster.FileTerms))
 	}
 	if len(problems) > listed {
 		a.remark("and %d more; --json lists all", len(problems)-listed)

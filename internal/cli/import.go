@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/state"
 )
 
 func (a *app) importCommand() *cobra.Command {
@@ -30,12 +30,12 @@ applied, the records are keyzone's: it repairs them, and revoke works on them.`,
 			if err != nil {
 				return err
 			}
-			c, err := a.open(command.Context(), cfg, controller.Preview)
+			s, err := a.open(command.Context(), cfg, state.Preview)
 			if err != nil {
 				return err
 			}
-			defer c.Close()
-			result, err := c.Import(command.Context(), cfg, origin)
+			defer s.Close()
+			result, err := newPlanner(s, a.logger()).Import(command.Context(), cfg, origin)
 			if err != nil {
 				return err
 			}

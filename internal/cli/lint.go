@@ -15,8 +15,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -127,7 +129,7 @@ func (a *app) lintConfiguration(flags lintFlags) ([]lint.Finding, error) {
 	if err != nil {
 		return nil, err
 	}
-	declaration, err := controller.Declare(cfg, flags.At)
+	declaration, err := declare.Read(cfg, flags.At)
 	if err != nil {
 		return nil, err
 	}
@@ -192,10 +194,10 @@ func (a *app) configuredRecords(ctx context.Context, domain zone.Name) (names []
 	if err != nil {
 		return nil, err
 	}
-	known := map[zone.Name][]controller.KeyStatus{}
-	if c, err := a.open(ctx, cfg, controller.Existing); err == nil {
-		defer c.Close()
-		ids, err := c.DeclaredIdentities(ctx)
+	known := map[zone.Name][]status.Key{}
+	if s, err := a.open(ctx, cfg, state.Existing); err == nil {
+		defer s.Close()
+		ids, err := status.DeclaredIdentities(ctx, s)
 		if err != nil {
 			return nil, err
 		}

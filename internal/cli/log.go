@@ -8,7 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -24,8 +26,8 @@ func (a *app) logCommand() *cobra.Command {
 			if !command.Flags().Changed("last") && !a.json && isTerminal(a.stdout) {
 				last = screenful
 			}
-			return a.withState(command.Context(), func(c *controller.Controller) error {
-				entries, err := readLog(command.Context(), c, args, last)
+			return a.withState(command.Context(), func(s *state.State) error {
+				entries, err := readLog(command.Context(), s, args, last)
 				if err != nil {
 					return err
 				}
@@ -44,13 +46,13 @@ func (a *app) logCommand() *cobra.Command {
 	return command
 }
 
-func readLog(ctx context.Context, c *controller.Controller, args []string, last int) ([]store.Entry, error) {
+func readLog(ctx context.Context, s *state.State, args []string, last int) ([]store.Entry, error) {
 	const pageSize = 5000
 	var subject zone.Name
 	var unknown error
 	if len(args) > 0 {
-		subject, unknown = matchOne(ctx, c, args[0])
-		if _, missing := errors.AsType[*controller.NoMatch](unknown); missing { // it may be a zone, or an identity that is long gone
+		subject, unknown = matchOne(ctx, s, args[0])
+		if _, missing := errors.AsType[*match.NotFound](unknown); missing { // it may be a zone, or an identity that is long gone
 			subject, _ = parseName(args[0])
 		}
 		if subject == "" {
@@ -59,7 +61,7 @@ func readLog(ctx context.Context, c *controller.Controller, args []string, last 
 	}
 	entries := []store.Entry{}
 	for before := int64(0); last <= 0 || len(entries) < last; before = entries[len(entries)-1].ID {
-		page, err := c.Log(ctx, subject, before, pageSize)
+		page, err := status.Log(ctx, s, subject, before, pageSize)
 		if entries = append(entries, page...); err != nil {
 			return nil, err
 		}

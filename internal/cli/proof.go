@@ -12,9 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/delivery"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/proof/apertoid"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/proof/saip"
@@ -50,12 +51,12 @@ A SAIP id is <vendor>.agent.<name>, or <vendor>.vendor for the vendor key, where
 				return err
 			}
 			ctx := command.Context()
-			return a.withState(ctx, func(c *controller.Controller) error {
-				name, err := matchOne(ctx, c, args[0])
+			return a.withState(ctx, func(s *state.State) error {
+				name, err := matchOne(ctx, s, args[0])
 				if err != nil {
 					return err
 				}
-				key, err := c.Deliverable(ctx, name)
+				key, err := delivery.ActiveKey(ctx, s, name)
 				if err != nil {
 					return err
 				}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,8 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -37,7 +40,7 @@ with --state alone, and when the configuration no longer validates.`,
   keyzone revoke webhooks --rekey
   keyzone revoke '*._saip.example.com' --dry-run`,
 		RunE: func(command *cobra.Command, patterns []string) error {
-			go controller.Warm()
+			go revoke.Warm()
 			listed, err := a.readNames(flags.from)
 			if patterns = append(patterns, listed...); err != nil {
 				return fault.Input(err, "")
@@ -45,7 +48,7 @@ with --state alone, and when the configuration no longer validates.`,
 			if len(patterns) == 0 {
 				return fault.Input(errors.New("no identity is named"), "usage: keyzone revoke NAME..., or --from FILE")
 			}
-			return a.withState(command.Context(), func(c *controller.Controller) error { return a.revoke(command.Context(), c, patterns, flags) })
+			return a.withState(command.Context(), func(s *state.State) error { return a.revoke(command.Context(), s, patterns, flags) })
 		},
 	}
 	set := command.Flags()
@@ -60,34 +63,40 @@ with --state alone, and when the configuration no longer validates.`,
 	return command
 }
 
-func (a *app) revoke(ctx context.Context, c *controller.Controller, patterns []string, flags revokeFlags) error {
-	if flags.unmanaged {
-		return a.revokeUnmanaged(ctx, c, patterns, flags)
-	}
-	names, err := c.Match(ctx, patterns)
-	if err != nil {
-		return err
-	}
-	if flags.dryRun {
-		return a.printDryRun(names)
-	}
-	if len(names) > 1 && !flags.yes {
-		for _, name := range names[:min(len(names), 10)] {
-			a.remark("  %s", name.Bare())
-		}
-		if err := a.ask(ctx, fmt.Sprintf("revoke %d identities", len(names)), "--dry-run lists them all"); err != nil {
-			return err
-		}
-	}
-	shown := a.showProgress("revoking")
-	result, err := c.Revoke(ctx, names, controller.RevokeOptions{
+// errDryRun ends a revocation once its choice has been printed.
+const errDryRun = exit(0)
+
+func (a *app) revoke(ctx context.Context, s *state.State, patterns []string, flags revokeFlags) error {
+	shown, chosen := &progress{stop: func() {}}, 0
+	result, err := newRevoker(s, a.logger()).Revoke(ctx, revoke.Request{
+		Patterns: patterns, Scope: config.Everything(), Unmanaged: flags.unmanaged,
 		Reason: flags.reason, Rekey: flags.rekey, Wait: time.Duration(flags.wait),
-		Committed: func(done int) { shown.set("committed %d of %d; confirming comes next", done, len(names)) },
+		Agree: func(choice *revoke.Choice) error {
+			if err := a.agreeToRevoke(ctx, choice, flags); err != nil {
+				return err
+			}
+			shown, chosen = a.showProgress("revoking"), len(choice.Names)
+			return nil
+		},
+		Committed: func(done int) { shown.set("committed %d of %d; confirming comes next", done, chosen) },
 	})
 	if shown.stop(); err != nil {
 		return err
 	}
-	return a.reportRevocation(ctx, c, result)
+	return a.reportRevocation(ctx, s, result)
+}
+
+func (a *app) agreeToRevoke(ctx context.Context, choice *revoke.Choice, flags revokeFlags) error {
+	if flags.dryRun {
+		return cmp.Or[error](a.printDryRun(choice.Names), errDryRun)
+	}
+	if len(choice.Names) <= 1 || flags.yes {
+		return nil
+	}
+	for _, name := range choice.Names[:min(len(choice.Names), 10)] {
+		a.remark("  %s", name.Bare())
+	}
+	return a.ask(ctx, fmt.Sprintf("revoke %d identities", len(choice.Names)), "--dry-run lists them all")
 }
 
 func (a *app) printDryRun(names []zone.Name) error {

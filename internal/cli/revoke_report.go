@@ -5,17 +5,19 @@ import (
 	"slices"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/zone"
 )
 
 type revocationResult struct {
-	*controller.Revocation
+	*revoke.Result
 	Failures []string `json:"failures"`
 }
 
 // reportRevocation says what happened, what is still open, and what to do next.
-func (a *app) reportRevocation(ctx context.Context, c *controller.Controller, result *controller.Revocation) error {
+func (a *app) reportRevocation(ctx context.Context, s *state.State, result *revoke.Result) error {
 	if a.json {
 		if err := printJSON(a, revocationResult{result, errorTexts(result.Failures)}); err != nil {
 			return err
@@ -23,7 +25,7 @@ func (a *app) reportRevocation(ctx context.Context, c *controller.Controller, re
 	} else if len(result.Revoked) > 0 {
 		a.printNames("revoked", result.Revoked)
 		a.printConfirmation(result)
-		a.printExposure(result, c.Now())
+		a.printExposure(result, s.Now())
 		a.printNames("  rekeyed", result.Rekeyed)
 	}
 	a.complainOfAll(result.Failures)
@@ -33,7 +35,7 @@ func (a *app) reportRevocation(ctx context.Context, c *controller.Controller, re
 	if !result.Confirmed {
 		a.remark("keyzone: the revocation is stored, but not confirmed; every later run keeps trying")
 	}
-	a.tellHook(ctx, c)
+	a.tellHook(ctx, s)
 	switch {
 	case len(result.NotRevoked) == 0 && !result.Confirmed:
 		return exit(exitOutstanding)
@@ -53,10 +55,10 @@ func (a *app) printNames(verb string, names []zone.Name) {
 	}
 }
 
-func (a *app) printConfirmation(result *controller.Revocation) {
+func (a *app) printConfirmation(result *revoke.Result) {
 	// Those that need attention come first.
 	zones := slices.Clone(result.Zones)
-	slices.SortStableFunc(zones, func(x, y controller.Confirmation) int { return len(y.Lagging) - len(x.Lagging) })
+	slices.SortStableFunc(zones, func(x, y observe.Confirmation) int { return len(y.Lagging) - len(x.Lagging) })
 	for _, z := range zones[:min(len(zones), screenful)] {
 		in := ""
 		if len(zones) > 1 {
@@ -80,7 +82,7 @@ func (a *app) printConfirmation(result *controller.Revocation) {
 	}
 }
 
-func (a *app) printExposure(result *controller.Revocation, now time.Time) {
+func (a *app) printExposure(result *revoke.Result, now time.Time) {
 	if result.Confirmed {
 		a.say("  caches forget the key by %s (in %s)", bound(result.CachedUntil, now), span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
 	} else {

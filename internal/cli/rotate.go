@@ -6,8 +6,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/rotate"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -27,14 +30,14 @@ One whose new key is still pending gets no second one.`,
 		Example: "  keyzone rotate\n  keyzone rotate webhooks",
 		RunE: func(command *cobra.Command, patterns []string) error {
 			ctx := command.Context()
-			return a.withState(ctx, func(c *controller.Controller) error {
-				done := collectEntries(c)
+			return a.withState(ctx, func(s *state.State) error {
+				done := collectEntries(s)
 				if len(patterns) > 0 {
-					names, err := c.Match(ctx, patterns)
+					names, err := match.Names(ctx, s.Store(), config.Everything(), patterns)
 					if err != nil {
 						return err
 					}
-					skipped, err := c.Rotate(ctx, names, slices.ContainsFunc(patterns, controller.IsGlob))
+					skipped, err := rotate.Identities(ctx, s, a.logger(), names, slices.ContainsFunc(patterns, match.IsGlob))
 					if err != nil {
 						return err
 					}
@@ -42,7 +45,7 @@ One whose new key is still pending gets no second one.`,
 						a.remark("skipped: %v", reason)
 					}
 				}
-				return a.runDue(ctx, c, run, done)
+				return a.runDue(ctx, s, run, done)
 			})
 		},
 	}
@@ -62,8 +65,8 @@ Where the holder keeps the private key, the new public key comes from
 		Args: takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
-			return a.withState(ctx, func(c *controller.Controller) error {
-				name, err := matchOne(ctx, c, args[0])
+			return a.withState(ctx, func(s *state.State) error {
+				name, err := matchOne(ctx, s, args[0])
 				if err != nil {
 					return err
 				}
@@ -73,11 +76,11 @@ Where the holder keeps the private key, the new public key comes from
 						return fault.Input(err, "")
 					}
 				}
-				done := collectEntries(c)
-				if err := c.Reinstate(ctx, name, key, reason); err != nil {
+				done := collectEntries(s)
+				if err := revoke.Reinstate(ctx, s, name, key, reason); err != nil {
 					return err
 				}
-				return a.runDue(ctx, c, run, done)
+				return a.runDue(ctx, s, run, done)
 			})
 		},
 	}

@@ -8,7 +8,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/backup"
+	"github.com/keyzone/keyzone/internal/fleet"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/schedule"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
@@ -16,11 +21,11 @@ import (
 type runFlags struct {
 	wait durationFlag
 	// plan is what apply has just stored.
-	plan *controller.Plan
+	plan *plan.Plan
 	// enrolment is what enroll has just stored.
-	enrolment *controller.Enrolment
+	enrolment *fleet.Enrolment
 	// restoration is what restore has just stored.
-	restoration *controller.Restoration
+	restoration *backup.Restoration
 }
 
 func (f *runFlags) register(command *cobra.Command) {
@@ -34,9 +39,9 @@ type entries struct {
 	all []store.Entry
 }
 
-func collectEntries(c *controller.Controller) *entries {
+func collectEntries(s *state.State) *entries {
 	done := &entries{all: []store.Entry{}}
-	c.OnEntries = func(committed []store.Entry) {
+	s.OnEntries = func(committed []store.Entry) {
 		done.mu.Lock()
 		defer done.mu.Unlock()
 		done.all = append(done.all, committed...)
@@ -45,24 +50,24 @@ func collectEntries(c *controller.Controller) *entries {
 }
 
 type runResult struct {
-	*controller.Plan
-	*controller.Enrolment
-	*controller.Restoration
-	Done        []store.Entry             `json:"done"`
-	Unconfirmed []controller.Confirmation `json:"unconfirmed"`
-	Failures    []string                  `json:"failures"`
+	*plan.Plan
+	*fleet.Enrolment
+	*backup.Restoration
+	Done        []store.Entry          `json:"done"`
+	Unconfirmed []observe.Confirmation `json:"unconfirmed"`
+	Failures    []string               `json:"failures"`
 }
 
 // runDue does all that is due, and reports it. It prints nothing if there was nothing to do, for cron's sake.
-func (a *app) runDue(ctx context.Context, c *controller.Controller, flags runFlags, done *entries) error {
+func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *entries) error {
 	shown := a.showProgress("signing, publishing and confirming")
-	report, err := c.Run(ctx, controller.RunOptions{Wait: time.Duration(flags.wait), Linger: true})
+	report, err := newScheduler(s, a.logger()).RunDue(ctx, schedule.Options{Wait: time.Duration(flags.wait), FinishSwaps: true})
 	shown.stop()
 	if err != nil {
 		report.Failures = append(report.Failures, err)
 	}
 	if a.json {
-		result := runResult{flags.plan, flags.enrolment, flags.restoration, done.all, append([]controller.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
+		result := runResult{flags.plan, flags.enrolment, flags.restoration, done.all, append([]observe.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
 		if err := printJSON(a, result); err != nil {
 			return err
 		}
@@ -76,7 +81,7 @@ func (a *app) runDue(ctx context.Context, c *controller.Controller, flags runFla
 		}
 	}
 	a.complainOfAll(report.Failures)
-	a.tellHook(ctx, c)
+	a.tellHook(ctx, s)
 	switch {
 	case len(report.Failures) > 0:
 		return exit(exitFailed)
@@ -87,17 +92,17 @@ func (a *app) runDue(ctx context.Context, c *controller.Controller, flags runFla
 }
 
 // planned holds the actions that a plan has shown already. A failure is printed as an error.
-var planned = []string{"declared", "removed", "added zone", "changed zone", "removed zone", "changed records"}
+var plannedActions = []string{"declared", "removed", "added zone", "changed zone", "removed zone", "changed records"}
 
-func (a *app) printDone(done []store.Entry, plan *controller.Plan) {
+func (a *app) printDone(done []store.Entry, planned *plan.Plan) {
 	var rows [][]string
 	for _, entry := range done {
-		if entry.Action != "failed" && !slices.Contains(planned, entry.Action) && (plan == nil || entry.Action != "made" || !activatedIn(done, entry)) {
+		if entry.Action != "failed" && !slices.Contains(plannedActions, entry.Action) && (planned == nil || entry.Action != "made" || !activatedIn(done, entry)) {
 			subject, _ := entry.Subject.MarshalText()
 			rows = append(rows, []string{entry.Action, string(subject), entry.Detail})
 		}
 	}
-	if a.shortTable(rows); plan != nil && len(plan.Items)+len(rows) == 0 {
+	if a.shortTable(rows); planned != nil && len(planned.Items)+len(rows) == 0 {
 		a.say("no changes")
 	}
 }
@@ -110,8 +115,8 @@ func activatedIn(done []store.Entry, made store.Entry) bool {
 }
 
 // tellHook comes last, so that a slow or broken hook stands in the way of nothing.
-func (a *app) tellHook(ctx context.Context, c *controller.Controller) {
-	if err := c.Notify(ctx); err != nil && ctx.Err() == nil {
+func (a *app) tellHook(ctx context.Context, s *state.State) {
+	if err := schedule.TellHook(ctx, s); err != nil && ctx.Err() == nil {
 		a.remark("warning: %v", err)
 	}
 }

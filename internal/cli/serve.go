@@ -14,9 +14,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/serve"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/selectors"
@@ -25,7 +29,7 @@ import (
 type serveFlags struct {
 	listen           []string
 	noApply, replica bool
-	apply            controller.ApplyOptions
+	apply            plan.Options
 }
 
 func (a *app) serveCommand() *cobra.Command {
@@ -57,12 +61,12 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 		logger = slog.New(slog.NewJSONHandler(a.stderr, nil))
 	}
 	flags.noApply = flags.noApply || flags.replica
-	c, options, err := a.prepareToServe(ctx, flags, logger)
+	s, options, err := a.prepareToServe(ctx, flags, logger)
 	if err != nil {
 		return err
 	}
-	defer c.Close()
-	daemon, err := serve.Start(ctx, c, options)
+	defer s.Close()
+	daemon, err := serve.Start(ctx, s, options)
 	if err != nil {
 		return err
 	}
@@ -70,7 +74,7 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 		logger.Info("serving the status page, metrics and API", "url", daemon.URL)
 	}
 	logger.Info("answering", "addresses", daemon.Addresses)
-	a.suggestQuery(ctx, daemon)
+	a.suggestQuery(ctx, s, daemon)
 	// The zones hold no pointers, so collecting often costs little and keeps the process small.
 	tuneCollector(30)
 	debug.FreeOSMemory()
@@ -82,7 +86,7 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 		case <-reloads:
 			if flags.replica {
 				logger.Info("a replica applies no configuration")
-			} else if err := a.reload(ctx, daemon, options, len(flags.listen) > 0); err != nil {
+			} else if err := a.reload(ctx, s, daemon, options, len(flags.listen) > 0); err != nil {
 				logger.Error("the configuration is refused; the running one stays", "error", err, "hint", fault.Hint(err))
 			}
 		}
@@ -90,13 +94,13 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 }
 
 // prepareToServe opens the state, and applies the configuration as far as needs no other server.
-func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog.Logger) (c *controller.Controller, options serve.Options, err error) {
+func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog.Logger) (s *state.State, options serve.Options, err error) {
 	var cfg *config.Config
-	var declaration *controller.Declaration
-	access := controller.Existing
+	var declaration *declare.Declaration
+	access := state.Existing
 	if !flags.noApply {
 		if declaration, err = a.declare(); err == nil {
-			cfg, access, err = declaration.Config, controller.Create, controller.CheckSecrets(declaration.Config)
+			cfg, access, err = declaration.Config, state.Create, plan.CheckSecrets(declaration.Config)
 		}
 	} else if cfg, err = config.Load(a.configPath); err != nil && len(flags.listen) > 0 {
 		err = nil
@@ -104,7 +108,7 @@ func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog
 	if err != nil {
 		return nil, options, err
 	}
-	if options.Replica = flags.replica; cfg != nil {
+	if options.Replica, options.Logger = flags.replica, logger; cfg != nil {
 		options.Server, options.Settings = cfg.Server, cfg.Settings
 	}
 	if len(flags.listen) > 0 {
@@ -112,54 +116,54 @@ func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog
 			return nil, options, fault.Input(err, "")
 		}
 	}
-	if c, err = a.open(ctx, cfg, access); err != nil {
+	if s, err = a.open(ctx, cfg, access); err != nil {
 		return nil, options, err
 	}
-	c.Logger, c.OnEntries = logger, func(entries []store.Entry) { logEntries(logger, entries) }
+	s.OnEntries = func(entries []store.Entry) { logEntries(logger, entries) }
 	if declaration != nil {
-		if err = applyLogged(ctx, c, declaration, flags.apply); err == nil {
-			_, err = c.Run(ctx, controller.RunOptions{Quick: true}) // the scheduler reports what fails
+		if err = applyLogged(ctx, s, logger, declaration, flags.apply); err == nil {
+			_, err = newScheduler(s, logger).RunDue(ctx, schedule.Options{Quick: true}) // the scheduler reports what fails
 		}
 	}
 	if err != nil {
-		return nil, options, errors.Join(err, c.Close())
+		return nil, options, errors.Join(err, s.Close())
 	}
-	return c, options, nil
+	return s, options, nil
 }
 
-func (a *app) reload(ctx context.Context, daemon *serve.Daemon, running serve.Options, listenIsFixed bool) error {
+func (a *app) reload(ctx context.Context, s *state.State, daemon *serve.Daemon, running serve.Options, listenIsFixed bool) error {
 	declaration, err := a.declare()
 	if err != nil {
 		return err
 	}
-	if place, err := a.place(declaration.Config); err != nil || place != daemon.Place {
+	if place, err := a.place(declaration.Config); err != nil || place != s.Place {
 		return errors.Join(err, errors.New("`state` has changed, which takes a restart"))
 	}
-	if err := applyLogged(ctx, daemon.Controller, declaration, controller.ApplyOptions{}); err != nil {
+	if err := applyLogged(ctx, s, running.Logger, declaration, plan.Options{}); err != nil {
 		return err
 	}
 	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || !reflect.DeepEqual(server.HTTP, running.Server.HTTP) {
-		daemon.Logger.Warn("changes under `server` take effect at the next start")
+		running.Logger.Warn("changes under `server` take effect at the next start")
 	}
 	if err := daemon.Sync(ctx); err != nil {
-		daemon.Logger.Error("cannot follow the state", "error", err)
+		running.Logger.Error("cannot follow the state", "error", err)
 	}
-	daemon.Logger.Info("applied the configuration")
+	running.Logger.Info("applied the configuration")
 	return nil
 }
 
-func applyLogged(ctx context.Context, c *controller.Controller, declaration *controller.Declaration, options controller.ApplyOptions) error {
-	plan, err := c.Apply(ctx, declaration, options)
+func applyLogged(ctx context.Context, s *state.State, logger *slog.Logger, declaration *declare.Declaration, options plan.Options) error {
+	planned, err := newPlanner(s, logger).Apply(ctx, declaration, options)
 	if err != nil {
 		return err
 	}
-	for _, finding := range plan.Findings[:min(len(plan.Findings), screenful)] {
+	for _, finding := range planned.Findings[:min(len(planned.Findings), screenful)] {
 		if finding.Severity != lint.Note {
-			c.Logger.Warn("lint", "finding", finding.String())
+			logger.Warn("lint", "finding", finding.String())
 		}
 	}
-	for _, warning := range plan.Warnings[:min(len(plan.Warnings), screenful)] {
-		c.Logger.Warn(warning)
+	for _, warning := range planned.Warnings[:min(len(planned.Warnings), screenful)] {
+		logger.Warn(warning)
 	}
 	return nil
 }
@@ -175,9 +179,9 @@ func logEntries(logger *slog.Logger, entries []store.Entry) {
 }
 
 // suggestQuery prints a dig line for a record that this server holds.
-func (a *app) suggestQuery(ctx context.Context, daemon *serve.Daemon) {
-	health, _ := daemon.Health(ctx) // without it there is only no suggestion
-	ids, _ := daemon.IdentityPage(ctx, "", "", screenful)
+func (a *app) suggestQuery(ctx context.Context, s *state.State, daemon *serve.Daemon) {
+	health, _ := status.ReadHealth(ctx, s) // without it there is only no suggestion
+	ids, _ := status.IdentityPage(ctx, s, "", "", screenful)
 	question := ""
 	for _, z := range slices.Backward(health.Zones) {
 		if z.Provider != "" {

@@ -15,8 +15,10 @@ import (
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/atomicfile"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/masterfile"
+	"github.com/keyzone/keyzone/internal/signfile"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -76,7 +78,7 @@ func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
 	if err != nil {
 		return err
 	}
-	unsigned, err := controller.NewUnsigned(file)
+	unsigned, err := signfile.NewUnsigned(file)
 	if err != nil {
 		return err
 	}
@@ -87,14 +89,14 @@ func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
 	if _, err := os.Stat(a.configPath); a.state == "" && errors.Is(err, fs.ErrNotExist) {
 		a.state = "state"
 	}
-	var signed *controller.Signed
+	var signed *signfile.Signed
 	write := func(out io.Writer) error {
-		c, err := a.open(ctx, nil, controller.Create)
+		s, err := a.open(ctx, nil, state.Create)
 		if err != nil {
 			return err
 		}
-		defer c.Close()
-		signed, err = c.SignFile(ctx, unsigned, settings, out)
+		defer s.Close()
+		signed, err = signfile.Sign(ctx, s, unsigned, settings, out)
 		return err
 	}
 	if shown.set("signing"); flags.out == "-" {
@@ -116,20 +118,20 @@ func refuseSameFile(in, out string) error {
 	return nil
 }
 
-func (a *app) printSigned(origin zone.Name, signed *controller.Signed) error {
+func (a *app) printSigned(origin zone.Name, signed *signfile.Signed) error {
 	for _, name := range signed.Revoked {
 		a.remark("warning: a record at %s holds a revoked key, and is left out", name.Bare())
 	}
 	if a.json {
 		return printJSON(a, struct {
-			*controller.Signed
+			*signfile.Signed
 			DS []string `json:"ds"`
-		}{signed, controller.MasterLines(signed.DS)})
+		}{signed, masterfile.Lines(signed.DS)})
 	}
 	a.say("signed %s with serial %d; sign it again before %s", origin.Bare(), signed.Serial, signed.Expires.Format("2006-01-02 15:04 UTC"))
 	if signed.NewKeys {
 		a.say("the zone's keys are new to this state; give the parent their DS:")
-		for _, line := range controller.MasterLines(signed.DS) {
+		for _, line := range masterfile.Lines(signed.DS) {
 			a.say("  %s", line)
 		}
 	}

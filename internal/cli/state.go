@@ -3,14 +3,15 @@ package cli
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 	"os/user"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/zone"
@@ -43,31 +44,31 @@ func (a *app) place(cfg *config.Config) (place store.Place, err error) {
 	return place, err
 }
 
-func (a *app) open(ctx context.Context, cfg *config.Config, access controller.Access) (*controller.Controller, error) {
+func (a *app) open(ctx context.Context, cfg *config.Config, access state.Access) (*state.State, error) {
 	place, err := a.place(cfg)
 	if err != nil {
 		return nil, err
 	}
-	return controller.Open(ctx, controller.Options{Place: place, Actor: actor(), Logger: slog.New(plainHandler{a})}, access)
+	return state.Open(ctx, state.Options{Place: place, Actor: actor()}, access)
 }
 
 // withState runs a command on the existing state.
-func (a *app) withState(ctx context.Context, run func(*controller.Controller) error) error {
-	c, err := a.open(ctx, nil, controller.Existing)
+func (a *app) withState(ctx context.Context, run func(*state.State) error) error {
+	s, err := a.open(ctx, nil, state.Existing)
 	if err != nil {
 		return err
 	}
-	defer c.Close()
-	return run(c)
+	defer s.Close()
+	return run(s)
 }
 
 // declare reads the configuration and its zones' files, and refuses what could not be served.
-func (a *app) declare() (*controller.Declaration, error) {
+func (a *app) declare() (*declare.Declaration, error) {
 	cfg, err := config.Load(a.configPath)
 	if err != nil {
 		return nil, err
 	}
-	declaration, err := controller.Declare(cfg, time.Now())
+	declaration, err := declare.Read(cfg, time.Now())
 	if err != nil {
 		return nil, err
 	}
@@ -97,8 +98,8 @@ func parseName(text string) (zone.Name, error) {
 }
 
 // matchOne gives the one identity that a pattern names.
-func matchOne(ctx context.Context, c *controller.Controller, pattern string) (zone.Name, error) {
-	names, err := c.Match(ctx, []string{pattern})
+func matchOne(ctx context.Context, s *state.State, pattern string) (zone.Name, error) {
+	names, err := match.Names(ctx, s.Store(), config.Everything(), []string{pattern})
 	if err != nil {
 		return "", err
 	}

@@ -10,7 +10,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
 )
@@ -25,15 +29,15 @@ func (a *app) statusCommand() *cobra.Command {
 With --check, the exit status is 1 if a key expires within 7 days, a rotation or
 re-signing is overdue, a change is unconfirmed, or the last attempt at anything failed.`,
 		RunE: func(command *cobra.Command, patterns []string) error {
-			return a.withState(command.Context(), func(c *controller.Controller) error {
-				view, err := loadStatus(command.Context(), c, patterns)
+			return a.withState(command.Context(), func(s *state.State) error {
+				view, err := loadStatus(command.Context(), s, patterns)
 				if err != nil {
 					return err
 				}
 				if a.json {
-					err = a.printStatusJSON(command.Context(), c, view)
+					err = a.printStatusJSON(command.Context(), s, view)
 				} else {
-					err = a.printStatus(command.Context(), c, view)
+					err = a.printStatus(command.Context(), s, view)
 				}
 				if err == nil && check && len(view.Problems) > 0 {
 					return exit(exitFailed)
@@ -48,34 +52,34 @@ re-signing is overdue, a change is unconfirmed, or the last attempt at anything 
 
 // statusView is the health, with every problem gathered, and the identities that were looked at for problems.
 type statusView struct {
-	controller.Health
-	identities []controller.IdentityStatus
+	status.Health
+	identities []status.Identity
 	// named is true if those are all that is asked for.
 	named bool
 }
 
-func loadStatus(ctx context.Context, c *controller.Controller, patterns []string) (*statusView, error) {
-	health, err := c.Health(ctx)
+func loadStatus(ctx context.Context, s *state.State, patterns []string) (*statusView, error) {
+	health, err := status.ReadHealth(ctx, s)
 	if err != nil {
 		return nil, err
 	}
 	// With PostgreSQL, this may be a replica's machine, which is meant to have no master key.
-	if err := c.CheckMaster(ctx); err != nil && !c.Store().Shared() {
+	if err := s.Read(ctx, (*change.Change).CheckMaster); err != nil && !s.Store().Shared() {
 		health.Problems = append(health.Problems, fmt.Sprintf("%v; no served zone could be changed from here, not even by a revocation", err))
 	}
 	view := &statusView{Health: health, named: len(patterns) > 0}
 	if view.named {
-		names, err := c.Match(ctx, patterns)
+		names, err := match.Names(ctx, s.Store(), config.Everything(), patterns)
 		if err != nil {
 			return nil, err
 		}
-		if view.identities, err = c.Identities(ctx, names); err != nil {
+		if view.identities, err = status.Identities(ctx, s, names); err != nil {
 			return nil, err
 		}
-		view.Zones = slices.DeleteFunc(view.Zones, func(z controller.ZoneStatus) bool {
-			return !slices.ContainsFunc(view.identities, func(id controller.IdentityStatus) bool { return id.Zone == z.Name })
+		view.Zones = slices.DeleteFunc(view.Zones, func(z status.Zone) bool {
+			return !slices.ContainsFunc(view.identities, func(id status.Identity) bool { return id.Zone == z.Name })
 		})
-	} else if view.identities, err = c.DeclaredIdentities(ctx); err != nil {
+	} else if view.identities, err = status.DeclaredIdentities(ctx, s); err != nil {
 		return nil, err
 	}
 	for _, z := range view.Zones {
@@ -92,7 +96,7 @@ func loadStatus(ctx context.Context, c *controller.Controller, patterns []string
 }
 
 // printStatusJSON streams the identities, of which there may be millions.
-func (a *app) printStatusJSON(ctx context.Context, c *controller.Controller, view *statusView) error {
+func (a *app) printStatusJSON(ctx context.Context, s *state.State, view *statusView) error {
 	const pageSize = 2000
 	head, err := json.MarshalIndent(view.Health, "", "  ")
 	if err != nil {
@@ -103,7 +107,7 @@ func (a *app) printStatusJSON(ctx context.Context, c *controller.Controller, vie
 	separator := ""
 	for page, after := view.identities, ""; ; after = page[len(page)-1].Name.Bare() {
 		if !view.named {
-			if page, err = c.IdentityPage(ctx, "", after, pageSize); err != nil {
+			if page, err = status.IdentityPage(ctx, s, "", after, pageSize); err != nil {
 				return err
 			}
 		}
@@ -123,7 +127,7 @@ func (a *app) printStatusJSON(ctx context.Context, c *controller.Controller, vie
 	return out.Flush()
 }
 
-func (a *app) printStatus(ctx context.Context, c *controller.Controller, view *statusView) error {
+func (a *app) printStatus(ctx context.Context, s *state.State, view *statusView) error {
 	rows, total := [][]string{{"ZONE", "AT", "SERIAL", "DNSSEC", "IDENTITIES", "STATE"}}, 0
 	for _, z := range view.Zones {
 		rows, total = append(rows, zoneRow(z, view.Now)), total+z.Counts.Declared+z.Counts.Enrolled
@@ -131,11 +135,11 @@ func (a *app) printStatus(ctx context.Context, c *controller.Controller, view *s
 	a.shortTable(rows)
 	shown := view.identities
 	if !view.named { // the declared ones, and then as many enrolled ones as fit
-		page, err := c.IdentityPage(ctx, "", "", 2*screenful)
+		page, err := status.IdentityPage(ctx, s, "", "", 2*screenful)
 		if err != nil {
 			return err
 		}
-		shown = slices.Concat(shown, slices.DeleteFunc(page, func(id controller.IdentityStatus) bool { return !id.Enrolled || id.Next != nil }))
+		shown = slices.Concat(shown, slices.DeleteFunc(page, func(id status.Identity) bool { return !id.Enrolled || id.Next != nil }))
 	}
 	a.printIdentities(shown, view, total)
 	a.printNotes(view)
@@ -148,7 +152,7 @@ func (a *app) printStatus(ctx context.Context, c *controller.Controller, view *s
 	return nil
 }
 
-func zoneRow(z controller.ZoneStatus, now time.Time) []string {
+func zoneRow(z status.Zone, now time.Time) []string {
 	at, serial, signing, state := "keyzone", fmt.Sprint(z.Serial), "off", "ok"
 	if z.Provider != "" {
 		at, serial = z.Provider, "-"
@@ -176,11 +180,11 @@ func zoneRow(z controller.ZoneStatus, now time.Time) []string {
 	return []string{z.Name.Bare(), at, serial, signing, identities, state}
 }
 
-func (a *app) printIdentities(ids []controller.IdentityStatus, view *statusView, total int) {
+func (a *app) printIdentities(ids []status.Identity, view *statusView, total int) {
 	rows, listed := [][]string{{"IDENTITY", "RECORD", "KEY", "STATE", "NEXT"}}, 0
 	for _, id := range ids {
 		// Retired keys are history, unless the identity is asked for by name.
-		keys := slices.DeleteFunc(slices.Clone(id.Keys), func(key controller.KeyStatus) bool {
+		keys := slices.DeleteFunc(slices.Clone(id.Keys), func(key status.Key) bool {
 			return !view.named && (key.State == selectors.Retired || key.State == selectors.Revoked && !id.Revoked)
 		})
 		if len(keys) == 0 && id.Removed || listed == screenful {
@@ -219,8 +223,8 @@ func (a *app) printNotes(view *statusView) {
 			notes = append(notes, z.Name.Bare()+": "+note)
 		}
 	}
-	if slices.ContainsFunc(view.identities, func(id controller.IdentityStatus) bool {
-		return id.Protocol == records.ProtocolSAIP && slices.ContainsFunc(id.Keys, func(key controller.KeyStatus) bool {
+	if slices.ContainsFunc(view.identities, func(id status.Identity) bool {
+		return id.Protocol == records.ProtocolSAIP && slices.ContainsFunc(id.Keys, func(key status.Key) bool {
 			return key.Custody == selectors.Generated && key.State == selectors.Active
 		})
 	}) {

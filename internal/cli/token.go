@@ -8,8 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/fleet"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
@@ -47,8 +48,8 @@ first label of * stands for any labels; '*' alone is every identity.`,
 				}
 				token.Names = append(token.Names, pattern)
 			}
-			return a.withState(command.Context(), func(c *controller.Controller) error {
-				bearer, err := c.CreateToken(command.Context(), token, time.Duration(lifetime))
+			return a.withState(command.Context(), func(s *state.State) error {
+				bearer, err := fleet.CreateToken(command.Context(), s, token, time.Duration(lifetime))
 				if err != nil {
 					return err
 				}
@@ -75,13 +76,13 @@ func (a *app) tokenListCommand() *cobra.Command {
 		Short: "List the tokens",
 		Args:  takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
-			return a.withState(command.Context(), func(c *controller.Controller) error {
-				return c.Store().Read(command.Context(), func(tx *store.Tx) error {
+			return a.withState(command.Context(), func(s *state.State) error {
+				return s.Store().Read(command.Context(), func(tx *store.Tx) error {
 					tokens, err := tx.Tokens()
 					if err != nil {
 						return err
 					}
-					return a.printTokens(tokens, c.Now())
+					return a.printTokens(tokens, s.Now())
 				})
 			})
 		},
@@ -129,11 +130,11 @@ func (a *app) tokenRevokeCommand() *cobra.Command {
 		Args:  takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			name := args[0]
-			if claimed := controller.TokenName(name); claimed != "" { // the token itself, as found where it leaked
+			if claimed := fleet.TokenName(name); claimed != "" { // the token itself, as found where it leaked
 				name = claimed
 			}
-			return a.withState(command.Context(), func(c *controller.Controller) error {
-				if err := c.RevokeToken(command.Context(), name); err != nil {
+			return a.withState(command.Context(), func(s *state.State) error {
+				if err := fleet.RevokeToken(command.Context(), s, name); err != nil {
 					return err
 				}
 				if a.json {

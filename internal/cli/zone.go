@@ -8,8 +8,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/dnssec"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/masterfile"
+	"github.com/keyzone/keyzone/internal/rotate"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -18,13 +21,13 @@ func (a *app) zoneCommand() *cobra.Command {
 }
 
 // onZone runs a command whose first argument is a zone of the state.
-func (a *app) onZone(run func(context.Context, *controller.Controller, zone.Name, []string) error) func(*cobra.Command, []string) error {
+func (a *app) onZone(run func(context.Context, *state.State, zone.Name, []string) error) func(*cobra.Command, []string) error {
 	return func(command *cobra.Command, args []string) error {
 		origin, err := parseName(args[0])
 		if err != nil {
 			return err
 		}
-		return a.withState(command.Context(), func(c *controller.Controller) error { return run(command.Context(), c, origin, args[1:]) })
+		return a.withState(command.Context(), func(s *state.State) error { return run(command.Context(), s, origin, args[1:]) })
 	}
 }
 
@@ -34,12 +37,12 @@ func (a *app) exportCommand() *cobra.Command {
 		Short: "Print the published zone as a master file",
 		Long:  "Print the published zone as a master file. Of a provider's zone, it prints keyzone's own records.",
 		Args:  takes(1, 1),
-		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, origin zone.Name, _ []string) error {
+		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, _ []string) error {
 			if !a.json {
-				return c.Export(ctx, origin, a.stdout)
+				return status.Export(ctx, s, origin, a.stdout)
 			}
 			var text bytes.Buffer
-			if err := c.Export(ctx, origin, &text); err != nil {
+			if err := status.Export(ctx, s, origin, &text); err != nil {
 				return err
 			}
 			return a.printRecordsJSON(text.String())
@@ -57,8 +60,8 @@ func (a *app) dsCommand() *cobra.Command {
 		Short: "Print the DS records for the parent zone",
 		Long:  "Print the DS records that the parent zone should hold now, in master-file form.",
 		Args:  takes(1, 1),
-		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, origin zone.Name, _ []string) error {
-			ds, warning, err := c.DS(ctx, origin)
+		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, _ []string) error {
+			ds, warning, err := status.DS(ctx, s, origin)
 			if err != nil {
 				return err
 			}
@@ -66,9 +69,9 @@ func (a *app) dsCommand() *cobra.Command {
 				a.remark("warning: %s", warning)
 			}
 			if a.json {
-				return printJSON(a, map[string][]string{"records": controller.MasterLines(ds)})
+				return printJSON(a, map[string][]string{"records": masterfile.Lines(ds)})
 			}
-			for _, line := range controller.MasterLines(ds) {
+			for _, line := range masterfile.Lines(ds) {
 				a.say("%s", line)
 			}
 			return nil
@@ -84,16 +87,16 @@ func (a *app) rollCommand() *cobra.Command {
 		Long: `Start a rollover of the zone-signing or the key-signing key. Later runs of rotate,
 or a running server, take it on; status shows what it waits for.`,
 		Args: takes(2, 2),
-		RunE: a.onZone(func(ctx context.Context, c *controller.Controller, origin zone.Name, args []string) error {
+		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, args []string) error {
 			role := dnssec.Role(strings.ToLower(args[0]))
 			if role != dnssec.ZSK && role != dnssec.KSK {
 				return fault.Inputf("%q is neither zsk nor ksk", args[0])
 			}
-			done := collectEntries(c)
-			if err := c.Roll(ctx, origin, role); err != nil {
+			done := collectEntries(s)
+			if err := rotate.ZoneKey(ctx, s, origin, role); err != nil {
 				return err
 			}
-			return a.runDue(ctx, c, run, done)
+			return a.runDue(ctx, s, run, done)
 		}),
 	}
 	run.register(command)

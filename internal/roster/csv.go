@@ -58,7 +58,7 @@ func ReadCSV(file io.Reader, domain zone.Name, progress func(rows int)) (*Roster
 		source.sinceRow = 0
 		row, err := rows.Read()
 		if syntax, ok := errors.AsType[*csv.ParseError](err); ok {
-			roster.Problems = append(roster.Problems, Problem{columns.above + syntax.StartLine, syntax.Err.Error()})
+			roster.Problems = append(roster.Problems, Problem{Line: columns.above + syntax.StartLine, Cause: syntax.Err.Error()})
 			continue
 		} else if errors.Is(err, io.EOF) {
 			break
@@ -183,7 +183,7 @@ func (r *Roster) parse(domain zone.Name, chunk []written) {
 	workers.Wait()
 	for i, device := range devices {
 		if device.Line = chunk[i].line; errs[i] != nil {
-			r.Problems = append(r.Problems, Problem{device.Line, errs[i].Error()})
+			r.Problems = append(r.Problems, Problem{Line: device.Line, Cause: errs[i].Error()})
 		} else {
 			r.Devices = append(r.Devices, device)
 		}

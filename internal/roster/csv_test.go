@@ -29,7 +29,7 @@ func describe(roster *Roster) (text string) {
 		text += "|"
 	}
 	for _, problem := range roster.Problems.Sorted() {
-		text += fmt.Sprintf("%d: %s|", problem.Line, problem.Message)
+		text += fmt.Sprintf("%d: %s|", problem.Line, problem.Message(FileTerms))
 	}
 	return text
 }

@@ -3,6 +3,7 @@
 package roster
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -99,8 +100,38 @@ func splitList(text string) []string {
 
 // Problem is what is wrong with one device.
 type Problem struct {
-	Line    int    `json:"line"`
-	Message string `json:"message"`
+	Line  int
+	Cause string
+	// Clash, if set, is the Line of the device that it clashes with. That place follows Cause, and Rest follows it.
+	Clash *int
+	Rest  string
+	// NeedsReplace is true if asking to replace the device's key would mend it.
+	NeedsReplace bool
+}
+
+// Terms is what one way in calls a device's place, and the request to replace keys.
+type Terms struct{ Place, Replace string }
+
+// FileTerms are those of a file on the command line.
+var FileTerms = Terms{Place: "on line", Replace: "--replace"}
+
+// Message words the problem.
+func (p Problem) Message(terms Terms) string {
+	switch {
+	case p.Clash != nil:
+		return fmt.Sprintf("%s %s %d%s", p.Cause, terms.Place, *p.Clash, p.Rest)
+	case p.NeedsReplace:
+		return fmt.Sprintf("%s; %s rotates it", p.Cause, terms.Replace)
+	}
+	return p.Cause
+}
+
+// MarshalJSON gives the line and the message, as of a file.
+func (p Problem) MarshalJSON() ([]byte, error) {
+	return json.Marshal(struct {
+		Line    int    `json:"line"`
+		Message string `json:"message"`
+	}{p.Line, p.Message(FileTerms)})
 }
 
 // Problems is the error of a roster with bad rows, in order of line.
@@ -108,9 +139,9 @@ type Problems []Problem
 
 func (p Problems) Error() string {
 	if len(p) == 1 {
-		return p[0].Message
+		return p[0].Message(FileTerms)
 	}
-	return fmt.Sprintf("%d rows are bad; the first, on line %d: %s", len(p), p[0].Line, p[0].Message)
+	return fmt.Sprintf("%d rows are bad; the first, on line %d: %s", len(p), p[0].Line, p[0].Message(FileTerms))
 }
 
 // Sorted gives the problems in order of line.

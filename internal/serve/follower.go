@@ -4,13 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -20,9 +21,10 @@ const pollInterval = 250 * time.Millisecond
 
 // follower keeps the nameserver at the state's latest version, by way of the journal.
 type follower struct {
-	*controller.Controller
-	dns   *authserver.Server
-	local config.Settings
+	state  *state.State
+	logger *slog.Logger
+	dns    *authserver.Server
+	local  config.Settings
 	// changed gets a signal after each commit by any process.
 	changed chan struct{}
 	// lastSync is when the state could last be read, in Unix nanoseconds.
@@ -37,8 +39,8 @@ type follower struct {
 
 type position struct{ id, version int64 }
 
-func newFollower(c *controller.Controller, dns *authserver.Server, local config.Settings) *follower {
-	return &follower{Controller: c, dns: dns, local: local, changed: make(chan struct{}, 1), layout: -1, served: map[zone.Name]position{}}
+func newFollower(s *state.State, dns *authserver.Server, local config.Settings, logger *slog.Logger) *follower {
+	return &follower{state: s, logger: logger, dns: dns, local: local, changed: make(chan struct{}, 1), layout: -1, served: map[zone.Name]position{}}
 }
 
 // follow goes on answering from memory while the state cannot be read, and catches up afterwards.
@@ -48,8 +50,8 @@ func (f *follower) follow(ctx context.Context) {
 	defer listener.Wait()
 	listener.Go(func() {
 		for ctx.Err() == nil {
-			_ = f.Store().Listen(ctx, func() { signal(announced) }) // polling covers the gap, and reports the cause
-			_ = f.Clock.Sleep(ctx, time.Second)
+			_ = f.state.Store().Listen(ctx, func() { signal(announced) }) // polling covers the gap, and reports the cause
+			_ = f.state.Clock.Sleep(ctx, time.Second)
 		}
 	})
 	ticker := time.NewTicker(pollInterval)
@@ -63,9 +65,9 @@ func (f *follower) follow(ctx context.Context) {
 		}
 		err := f.sync(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
-			f.Logger.Error("cannot follow the state; answering from the last version", "error", err)
+			f.logger.Error("cannot follow the state; answering from the last version", "error", err)
 		} else if err == nil && failing {
-			f.Logger.Info("following the state again")
+			f.logger.Info("following the state again")
 		}
 		failing = err != nil
 	}
@@ -81,9 +83,9 @@ func signal(c chan struct{}) {
 func (f *follower) sync(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.file.Follow(f.Store())
+	f.file.Follow(f.state.Store())
 	var head store.Head
-	err := f.Store().Read(ctx, func(tx *store.Tx) error {
+	err := f.state.Store().Read(ctx, func(tx *store.Tx) error {
 		latest, err := tx.Head()
 		if err != nil {
 			return err
@@ -146,7 +148,7 @@ func (f *follower) catchUpZone(tx *store.Tx, z *store.Zone) error {
 			err = f.dns.Apply(changes[i])
 		}
 		if err != nil {
-			f.Logger.Warn("the journal does not lead on; loading the whole zone", "zone", z.Name().Bare(), "error", err)
+			f.logger.Warn("the journal does not lead on; loading the whole zone", "zone", z.Name().Bare(), "error", err)
 		}
 	}
 	if serial, ok := f.dns.Serial(z.Name()); !ok || serial != z.Serial || f.served[z.Name()].id != z.ID {
@@ -165,12 +167,12 @@ func (f *follower) catchUpZone(tx *store.Tx, z *store.Zone) error {
 }
 
 func (f *follower) setAccess(ctx context.Context) error {
-	access, err := f.TransferAccess(ctx, f.local)
+	access, err := readAccess(ctx, f.state, f.local)
 	if err != nil {
 		return err
 	}
 	if access.Missing != nil {
-		f.Logger.Error("requests signed with a TSIG key are refused", "error", access.Missing)
+		f.logger.Error("requests signed with a TSIG key are refused", "error", access.Missing)
 	}
 	return f.dns.SetAccess(access.Keys, access.Policies)
 }

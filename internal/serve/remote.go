@@ -7,7 +7,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fleet"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/web"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -17,9 +18,10 @@ func (d *Daemon) listenHTTP() (err error) {
 		return nil
 	}
 	failures := &web.ZoneFailures{}
-	d.OnZoneFailure = failures.Count
+	d.scheduler.OnZoneFailure = failures.Count
 	d.web, err = web.Listen(web.Options{
-		Controller: d.Controller, Config: d.options.Server.HTTP, Replica: d.options.Replica, Failures: failures,
+		State: d.state, Scheduler: d.scheduler, Revoker: d.revoker, Logger: d.logger,
+		Config: d.options.Server.HTTP, Replica: d.options.Replica, Failures: failures,
 		Stats: d.dns.Stats, LastSync: func() time.Time { return time.Unix(0, d.follower.lastSync.Load()) },
 	})
 	if err == nil {
@@ -32,19 +34,19 @@ func (d *Daemon) listenHTTP() (err error) {
 // rcode cannot say why an update is refused, so the log does.
 func (d *Daemon) update(ctx context.Context, key zone.Name, message *dns.Msg) int {
 	if d.options.Replica {
-		d.Logger.Warn("refused an update", "key", key.Bare(), "cause", "this server is a replica")
+		d.logger.Warn("refused an update", "key", key.Bare(), "cause", "this server is a replica")
 		return dns.RcodeRefused
 	}
-	err := d.As("TSIG key "+key.Bare()).Update(ctx, key, message)
-	if refusal, ok := errors.AsType[*controller.UpdateRefusal](err); ok {
-		d.Logger.Warn("refused an update", "key", key.Bare(), "rcode", dns.RcodeToString[refusal.Rcode], "cause", refusal.Cause)
+	err := fleet.Update(state.As(ctx, "TSIG key "+key.Bare()), d.state, key, message)
+	if refusal, ok := errors.AsType[*fleet.UpdateRefusal](err); ok {
+		d.logger.Warn("refused an update", "key", key.Bare(), "rcode", dns.RcodeToString[refusal.Rcode], "cause", refusal.Cause)
 		return refusal.Rcode
 	}
 	if err == nil {
 		err = d.Sync(ctx)
 	}
 	if err != nil {
-		d.Logger.Error("an update failed", "key", key.Bare(), "error", err)
+		d.logger.Error("an update failed", "key", key.Bare(), "error", err)
 		return dns.RcodeServerFailure
 	}
 	return dns.RcodeSuccess

@@ -6,31 +6,31 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
 const (
-	// surveyEvery is how often each provider's zone is listed for drift.
-	surveyEvery = 3 * time.Minute
+	// listEvery is how often each provider's zone is listed for drift.
+	listEvery = 3 * time.Minute
 	// idleLimit bounds a sleep, in case the clock is stepped during it.
 	idleLimit = 30 * time.Second
 	// Work that is unconfirmed or has failed is tried again after a pause that doubles between these.
 	firstRetry, lastRetry = 50 * time.Millisecond, 10 * time.Second
-	// settleTime leaves a command that has just written a moment to confirm its own change.
-	settleTime = 100 * time.Millisecond
+	// ownConfirmation leaves a command that has just written a moment to confirm its own change.
+	ownConfirmation = 100 * time.Millisecond
 )
 
-// schedule does what is due for as long as this process holds the scheduler's
+// runSchedule does what is due for as long as this process holds the scheduler's
 // lock. When the holder dies, another server takes over within a second.
-func (d *Daemon) schedule(ctx context.Context) {
+func (d *Daemon) runSchedule(ctx context.Context) {
 	for ctx.Err() == nil {
-		if lock, err := d.Store().TryLock(ctx, "scheduler"); err == nil && lock != nil {
-			d.Logger.Info("running the schedule")
+		if lock, err := d.state.Store().TryLock(ctx, "scheduler"); err == nil && lock != nil {
+			d.logger.Info("running the schedule")
 			d.lead(ctx, lock)
 			lock.Release()
 		}
-		_ = d.Clock.Sleep(ctx, time.Second)
+		_ = d.state.Clock.Sleep(ctx, time.Second)
 	}
 }
 
@@ -47,12 +47,12 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 	})
 	retry, lastTrouble := firstRetry, ""
 	for ctx.Err() == nil {
-		report, err := d.Run(ctx, controller.RunOptions{SurveyEvery: surveyEvery})
+		report, err := d.scheduler.RunDue(ctx, schedule.Options{ListEvery: listEvery})
 		signal(ran)
 		pause, failure := idleLimit, errors.Join(append(report.Failures, err)...)
 		if failure != nil && failure.Error() != lastTrouble && ctx.Err() == nil {
 			lastTrouble = failure.Error()
-			d.Logger.Error("some work failed, and is tried again", "error", failure)
+			d.logger.Error("some work failed, and is tried again", "error", failure)
 		}
 		if failure == nil && len(report.Unconfirmed) == 0 {
 			retry, lastTrouble = firstRetry, ""
@@ -60,7 +60,7 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 			pause, retry = retry, min(2*retry, lastRetry)
 		}
 		if failure != nil { // what failed is still due, so its time says nothing
-			_ = d.Clock.Sleep(ctx, pause)
+			_ = d.state.Clock.Sleep(ctx, pause)
 			continue
 		}
 		if d.await(ctx, pause) {
@@ -71,9 +71,9 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 
 // keep returns once the scheduler's lock is lost, since another server then takes it.
 func (d *Daemon) keep(ctx context.Context, lock *store.Lock) {
-	for d.Clock.Sleep(ctx, time.Second) == nil {
+	for d.state.Clock.Sleep(ctx, time.Second) == nil {
 		if err := lock.Check(ctx); err != nil && ctx.Err() == nil {
-			d.Logger.Warn("lost the scheduler's lock", "error", err)
+			d.logger.Warn("lost the scheduler's lock", "error", err)
 			return
 		}
 	}
@@ -82,11 +82,11 @@ func (d *Daemon) keep(ctx context.Context, lock *store.Lock) {
 // await sleeps until something is due, for limit at most. It reports whether a commit ended the sleep.
 func (d *Daemon) await(ctx context.Context, limit time.Duration) (changed bool) {
 	var next store.Moment
-	if err := d.Store().Read(ctx, func(tx *store.Tx) (err error) {
+	if err := d.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
 		next, err = tx.NextDue()
 		return err
 	}); err == nil && next.Set {
-		limit = min(limit, max(next.At.Sub(d.Now()), 10*time.Millisecond))
+		limit = min(limit, max(next.At.Sub(d.state.Now()), 10*time.Millisecond))
 	}
 	timer := time.NewTimer(limit)
 	defer timer.Stop()
@@ -96,7 +96,7 @@ func (d *Daemon) await(ctx context.Context, limit time.Duration) (changed bool) 
 	case <-d.follower.changed:
 		select {
 		case <-timer.C:
-		case <-time.After(settleTime):
+		case <-time.After(ownConfirmation):
 		}
 		return true
 	}
@@ -111,9 +111,9 @@ func (d *Daemon) tellHook(ctx context.Context, ran <-chan struct{}) {
 			return
 		case <-ran:
 		}
-		if err := d.Notify(ctx); err != nil && ctx.Err() == nil {
-			d.Logger.Warn("an event was not taken", "error", err)
-			_ = d.Clock.Sleep(ctx, lastRetry)
+		if err := schedule.TellHook(ctx, d.state); err != nil && ctx.Err() == nil {
+			d.logger.Warn("an event was not taken", "error", err)
+			_ = d.state.Clock.Sleep(ctx, lastRetry)
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/netip"
 	"os"
@@ -15,8 +16,13 @@ import (
 
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/publish"
+	"github.com/keyzone/keyzone/internal/query"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/schedule"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/web"
 )
@@ -28,35 +34,43 @@ type Options struct {
 	Settings config.Settings
 	// Replica only answers queries. It changes nothing, and needs no master key.
 	Replica bool
+	Logger  *slog.Logger
 }
 
 // Daemon is a running server.
 type Daemon struct {
-	*controller.Controller
 	// Addresses are those that the nameserver listens on.
 	Addresses []netip.AddrPort
 	// URL is that of the status page, if there is one.
 	URL string
 
-	options  Options
-	dns      *authserver.Server
-	web      *web.Server
-	follower *follower
-	entry    store.Server
-	alive    *store.Lock
-	wakes    net.Listener
-	stop     context.CancelFunc
-	workers  sync.WaitGroup
+	options   Options
+	state     *state.State
+	logger    *slog.Logger
+	scheduler *schedule.Scheduler
+	revoker   *revoke.Revoker
+	dns       *authserver.Server
+	web       *web.Server
+	follower  *follower
+	entry     store.Server
+	alive     *store.Lock
+	wakes     net.Listener
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
 }
 
 // Start loads the zones from the state, and begins to answer.
-func Start(ctx context.Context, c *controller.Controller, options Options) (_ *Daemon, err error) {
-	d := &Daemon{Controller: c, options: options, Addresses: append([]netip.AddrPort(nil), options.Server.Listen...)}
+func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err error) {
+	d := &Daemon{state: s, logger: options.Logger, options: options, Addresses: append([]netip.AddrPort(nil), options.Server.Listen...)}
 	d.dns = authserver.New(authserver.Config{
-		Journal: journal{c.Store()}, Update: d.update, Logger: c.Logger, RateLimit: options.Server.RateLimit,
+		Journal: journal{s.Store()}, Update: d.update, Logger: d.logger, RateLimit: options.Server.RateLimit,
 		MaxTCPConnections: options.Server.MaxTCPConnections, TCPIdleTimeout: options.Server.TCPIdleTimeout,
 	})
-	d.follower = newFollower(c, d.dns, options.Settings)
+	d.follower = newFollower(s, d.dns, options.Settings, d.logger)
+	observer := observe.New(s, query.Network{})
+	publisher := publish.New(s, observer, d.logger)
+	d.scheduler = schedule.New(s, publisher, observer, d.logger)
+	d.revoker = revoke.New(s, d.scheduler, publisher, observer)
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	d.stop = stop
 	defer func() {
@@ -85,7 +99,7 @@ func Start(ctx context.Context, c *controller.Controller, options Options) (_ *D
 	d.workers.Go(func() { d.follower.follow(background) })
 	d.workers.Go(func() { d.stayRegistered(background) })
 	if !options.Replica {
-		d.workers.Go(func() { d.schedule(background) })
+		d.workers.Go(func() { d.runSchedule(background) })
 	}
 	return d, nil
 }
@@ -127,31 +141,31 @@ func (d *Daemon) register(ctx context.Context) (err error) {
 	}
 	limited, cancel := context.WithTimeout(ctx, time.Second) // a writer holds the lock for a moment, to test it
 	defer cancel()
-	if d.alive, err = d.Store().Lock(limited, d.entry.Lock()); errors.Is(err, context.DeadlineExceeded) {
+	if d.alive, err = d.state.Store().Lock(limited, d.entry.Lock()); errors.Is(err, context.DeadlineExceeded) {
 		return fault.WithHint(fmt.Errorf("another keyzone already serves this state on %s", d.entry.Local), "send it SIGHUP to apply the configuration again")
 	} else if err != nil {
 		return err
 	}
-	return d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
+	return d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
 }
 
 // stayRegistered takes the lock again after a database outage has ended it, and
 // registers again in a state that a restore has made anew.
 func (d *Daemon) stayRegistered(ctx context.Context) {
-	for d.Clock.Sleep(ctx, time.Second) == nil {
+	for d.state.Clock.Sleep(ctx, time.Second) == nil {
 		if d.alive != nil && d.alive.Check(ctx) != nil && ctx.Err() == nil {
 			d.alive.Release()
 			d.alive = nil
 		}
 		if d.alive == nil {
-			d.alive, _ = d.Store().TryLock(ctx, d.entry.Lock()) // the follower reports the outage
+			d.alive, _ = d.state.Store().TryLock(ctx, d.entry.Lock()) // the follower reports the outage
 		}
 		var servers []store.Server
-		if err := d.Store().Read(ctx, func(tx *store.Tx) (err error) {
+		if err := d.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
 			servers, err = tx.Servers()
 			return err
 		}); err == nil && d.alive != nil && !slices.Contains(servers, d.entry) {
-			_ = d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
+			_ = d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
 		}
 	}
 }
@@ -163,7 +177,7 @@ func (d *Daemon) acknowledgeWakes(ctx context.Context) {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		} else if err != nil {
-			_ = d.Clock.Sleep(ctx, 100*time.Millisecond)
+			_ = d.state.Clock.Sleep(ctx, 100*time.Millisecond)
 			continue
 		}
 		if d.follower.sync(ctx) == nil {
@@ -194,7 +208,7 @@ func (d *Daemon) Shutdown(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
 		// If this fails, writers still see from the lock that the server is gone.
-		_ = d.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.DeleteServer(d.entry.ID) })
+		_ = d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.DeleteServer(d.entry.ID) })
 		d.alive.Release()
 	}
 	return err

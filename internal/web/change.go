@@ -1,11 +1,17 @@
 package web
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/rotate"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -16,46 +22,42 @@ const (
 	maxReason = 1000
 )
 
-func (s *Server) match(c *call, patterns []string) ([]zone.Name, error) {
+func checkPatterns(patterns []string) error {
 	if len(patterns) == 0 || len(patterns) > maxNames {
-		return nil, refuse(http.StatusBadRequest, "names takes from 1 to %d names", maxNames)
+		return refuse(http.StatusBadRequest, "names takes from 1 to %d names", maxNames)
 	}
-	if globs := slices.DeleteFunc(slices.Clone(patterns), func(text string) bool { return !controller.IsGlob(text) }); len(globs) > maxGlobs {
-		return nil, refuse(http.StatusBadRequest, "at most %d of the names can be patterns", maxGlobs)
+	if globs := slices.DeleteFunc(slices.Clone(patterns), func(text string) bool { return !match.IsGlob(text) }); len(globs) > maxGlobs {
+		return refuse(http.StatusBadRequest, "at most %d of the names can be patterns", maxGlobs)
 	}
 	if slices.ContainsFunc(patterns, func(text string) bool { return text == "" || len(text) > 1024 }) {
-		return nil, refuse(http.StatusBadRequest, "a name is empty, or longer than any domain name")
+		return refuse(http.StatusBadRequest, "a name is empty, or longer than any domain name")
 	}
-	return s.MatchWithin(s.work, c.token.Names, patterns)
+	return nil
 }
 
 type rotateRequest struct {
 	Names []string `json:"names"`
-	Wait  *int     `json:"wait"`
+	waiting
 }
 
 type rotateReply struct {
-	Identities []controller.IdentityStatus `json:"identities"`
-	Skipped    []string                    `json:"skipped,omitempty"`
-	Confirmed  bool                        `json:"confirmed"`
+	Identities []status.Identity `json:"identities"`
+	Skipped    []string          `json:"skipped,omitempty"`
+	Confirmed  bool              `json:"confirmed"`
 }
 
 func (s *Server) rotate(c *call) error {
-	request, err := readChange[rotateRequest](c)
-	if err != nil {
+	request, wait, err := readChange[rotateRequest](c)
+	if err := cmp.Or(err, checkPatterns(request.Names)); err != nil {
 		return err
 	}
-	wait, err := waitFor(request.Wait)
-	if err != nil {
-		return err
-	}
-	names, err := s.match(c, request.Names)
+	names, err := match.Names(s.work, s.State.Store(), c.token.Names, request.Names)
 	if err != nil {
 		return err
 	} else if len(names) > maxNames {
 		return refuse(http.StatusBadRequest, "%d identities match, and one request rotates at most %d", len(names), maxNames)
 	}
-	skipped, err := s.As(c.actor()).Rotate(s.work, names, slices.ContainsFunc(request.Names, controller.IsGlob))
+	skipped, err := rotate.Identities(s.workFor(c), s.State, s.Logger, names, slices.ContainsFunc(request.Names, match.IsGlob))
 	if err != nil && slices.Contains(skipped, err) {
 		return refuse(http.StatusConflict, "%v", err)
 	} else if err != nil {
@@ -65,7 +67,7 @@ func (s *Server) rotate(c *call) error {
 	for _, reason := range skipped {
 		body.Skipped = append(body.Skipped, reason.Error())
 	}
-	if body.Identities, err = s.Identities(c.Context(), names); err != nil {
+	if body.Identities, err = status.Identities(c.Context(), s.State, names); err != nil {
 		return err
 	}
 	return replyToChange(c, body.Confirmed, body)
@@ -77,20 +79,16 @@ type revokeRequest struct {
 	Rekey   bool     `json:"rekey"`
 	DryRun  bool     `json:"dry_run"`
 	Confirm bool     `json:"confirm"`
-	Wait    *int     `json:"wait"`
+	waiting
 }
 
 type revokeReply struct {
-	*controller.Revocation
+	*revoke.Result
 	Failures []string `json:"failures,omitempty"`
 }
 
 func (s *Server) revoke(c *call) error {
-	request, err := readChange[revokeRequest](c)
-	if err != nil {
-		return err
-	}
-	wait, err := waitFor(request.Wait)
+	request, wait, err := readChange[revokeRequest](c)
 	switch {
 	case err != nil:
 		return err
@@ -99,18 +97,20 @@ func (s *Server) revoke(c *call) error {
 	case request.Rekey && !slices.Contains(c.token.Actions, store.ActionRotate):
 		return refuse(http.StatusForbidden, "rekey makes new keys, so the token must allow rotate too; nothing was changed")
 	}
-	names, err := s.match(c, request.Names)
-	switch {
-	case err != nil:
+	if err := checkPatterns(request.Names); err != nil {
 		return err
-	case request.DryRun:
-		return reply(c, http.StatusOK, map[string][]zone.Name{"would_revoke": names})
-	case len(names) > 1 && !request.Confirm:
-		return &refusal{status: http.StatusConflict, Matches: len(names),
-			Message: fmt.Sprintf(`this would revoke %d identities, which needs "confirm": true; nothing was changed`, len(names))}
 	}
-	result, err := s.As(c.actor()).Revoke(s.work, names, controller.RevokeOptions{Reason: request.Reason, Rekey: request.Rekey, Wait: wait})
-	if err != nil {
+	var chosen *revoke.Choice
+	result, err := s.Revoker.Revoke(s.workFor(c), revoke.Request{
+		Patterns: request.Names, Scope: c.token.Names, Reason: request.Reason, Rekey: request.Rekey, Wait: wait,
+		Agree: func(choice *revoke.Choice) error {
+			chosen = choice
+			return request.agree(len(choice.Names))
+		},
+	})
+	if errors.Is(err, errDryRun) {
+		return reply(c, http.StatusOK, map[string][]zone.Name{"would_revoke": chosen.Names})
+	} else if err != nil {
 		return err
 	}
 	body := s.describeRevocation(c, result)
@@ -121,16 +121,29 @@ func (s *Server) revoke(c *call) error {
 	return replyToChange(c, result.Confirmed, body)
 }
 
+var errDryRun = errors.New("a dry run changes nothing")
+
+func (r revokeRequest) agree(matches int) error {
+	switch {
+	case r.DryRun:
+		return errDryRun
+	case matches > 1 && !r.Confirm:
+		return &refusal{status: http.StatusConflict, Matches: matches,
+			Message: fmt.Sprintf(`this would revoke %d identities, which needs "confirm": true; nothing was changed`, matches)}
+	}
+	return nil
+}
+
 // describeRevocation leaves out what the token does not reach. A revoked key
 // also ends wherever else the operator has published it.
-func (s *Server) describeRevocation(c *call, result *controller.Revocation) revokeReply {
-	body, scope, all := revokeReply{Revocation: result}, c.token.Names, len(result.Revoked)
+func (s *Server) describeRevocation(c *call, result *revoke.Result) revokeReply {
+	body, scope, all := revokeReply{Result: result}, c.token.Names, len(result.Revoked)
 	result.Revoked = slices.DeleteFunc(append([]zone.Name{}, result.Revoked...), func(name zone.Name) bool { return !scope.Has(name) })
 	if len(result.Revoked) < all {
 		result.Notes = nil
 	}
 	if result.Zones == nil || !scope.Unbounded() {
-		result.Zones = []controller.Confirmation{}
+		result.Zones = []observe.Confirmation{}
 	}
 	for _, failure := range result.Failures {
 		s.Logger.Error("part of a revocation failed", "error", failure)

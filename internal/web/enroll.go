@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/fleet"
 	"github.com/keyzone/keyzone/internal/roster"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
@@ -28,7 +28,7 @@ type enrollRequest struct {
 	Domain  string  `json:"domain"`
 	Agents  []agent `json:"agents"`
 	Replace bool    `json:"replace"`
-	Wait    *int    `json:"wait"`
+	waiting
 }
 
 type agent struct {
@@ -41,17 +41,13 @@ type agent struct {
 }
 
 type enrollReply struct {
-	controller.Enrolment
+	fleet.Enrolment
 	Names     []zone.Name `json:"names"`
 	Confirmed bool        `json:"confirmed"`
 }
 
 func (s *Server) enroll(c *call) error {
-	request, err := readChange[enrollRequest](c)
-	if err != nil {
-		return err
-	}
-	wait, err := waitFor(request.Wait)
+	request, wait, err := readChange[enrollRequest](c)
 	switch {
 	case err != nil:
 		return err
@@ -70,7 +66,7 @@ func (s *Server) enroll(c *call) error {
 	if err != nil {
 		return err
 	}
-	done, err := s.As(c.actor()).EnrollWith(s.work, c.token.Name, domain, devices, request.Replace)
+	done, err := fleet.EnrollWith(s.workFor(c), s.State, c.token.Name, domain, devices, request.Replace)
 	if problems, ok := errors.AsType[roster.Problems](err); ok {
 		return refuseAgents(http.StatusConflict, problems)
 	} else if err != nil {
@@ -92,13 +88,13 @@ func (r enrollRequest) devices(c *call, domain zone.Name) (devices []roster.Devi
 		}
 		switch device.Line = i; {
 		case err != nil:
-			malformed = append(malformed, roster.Problem{Line: i, Message: err.Error()})
+			malformed = append(malformed, roster.Problem{Line: i, Cause: err.Error()})
 		case !c.token.Names.Has(name):
-			forbidden = append(forbidden, roster.Problem{Line: i, Message: "the token does not reach " + name.Bare()})
+			forbidden = append(forbidden, roster.Problem{Line: i, Cause: "the token does not reach " + name.Bare()})
 		case c.token.Device && a.Proof == "":
-			forbidden = append(forbidden, roster.Problem{Line: i, Message: device.Name + ": a device token needs a proof of the private key"})
+			forbidden = append(forbidden, roster.Problem{Line: i, Cause: device.Name + ": a device token needs a proof of the private key"})
 		case a.Proof != "" && !a.proves(c.bearer, r.Domain, device.Key):
-			forbidden = append(forbidden, roster.Problem{Line: i, Message: device.Name + ": the proof is not this key's signature over this token, domain, name and key"})
+			forbidden = append(forbidden, roster.Problem{Line: i, Cause: device.Name + ": the proof is not this key's signature over this token, domain, name and key"})
 		}
 		devices, names = append(devices, device), append(names, name)
 	}
@@ -118,18 +114,17 @@ func (a agent) proves(bearer, domain string, key ed25519.PublicKey) bool {
 }
 
 func refuseAgents(status int, problems roster.Problems) error {
-	// The checks are shared with the command line, and speak of its flag and of a file's lines.
-	reword := strings.NewReplacer("--replace", `"replace": true`, "on line ", "at index ")
-	r := refuse(status, "nothing was stored: %s", reword.Replace(problems[0].Message))
+	terms := roster.Terms{Place: "at index", Replace: `"replace": true`}
+	r := refuse(status, "nothing was stored: %s", problems[0].Message(terms))
 	for _, p := range problems {
-		r.Problems = append(r.Problems, problem{p.Line, reword.Replace(p.Message)})
+		r.Problems = append(r.Problems, problem{p.Line, p.Message(terms)})
 	}
 	return r
 }
 
 // publish reports whether a committed change is confirmed. If it is not, the scheduler goes on with it.
 func (s *Server) publish(c *call, names []zone.Name, wait time.Duration) bool {
-	confirmed, err := s.As(c.actor()).Publish(s.work, names, wait)
+	confirmed, err := s.Scheduler.RunFor(s.workFor(c), names, wait)
 	if err != nil && !errors.Is(err, context.DeadlineExceeded) {
 		s.Logger.Warn("a change is stored, and could not be confirmed", "error", err)
 	}

@@ -11,7 +11,8 @@ import (
 	"sync"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/fleet"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
@@ -28,6 +29,9 @@ type call struct {
 type handler func(*call) error
 
 func (c *call) actor() string { return "token " + c.token.Name }
+
+// workFor gives the context that a call's changes run under, in its token's name.
+func (s *Server) workFor(c *call) context.Context { return state.As(s.work, c.actor()) }
 
 func (s *Server) guard(action store.Action, next handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -53,7 +57,7 @@ func (s *Server) admit(c *call, action store.Action) (err error) {
 		c.token = &store.Token{Actions: []store.Action{action}, Names: config.Everything()}
 	} else if err := s.authenticate(c, reading); err != nil {
 		// A good token is never held up by bad ones, which may come through the same proxy.
-		if errors.Is(err, controller.ErrBadToken) && !s.badTokens.allow(client) {
+		if errors.Is(err, fleet.ErrBadToken) && !s.badTokens.allow(client) {
 			return refuse(http.StatusTooManyRequests, "too many bad tokens have come from this address")
 		}
 		return err
@@ -99,13 +103,13 @@ func (s *Server) authenticate(c *call, reading bool) error {
 	} else {
 		return refuse(http.StatusUnauthorized, "a change needs the header Authorization: Bearer TOKEN")
 	}
-	name := controller.TokenName(c.bearer)
+	name := fleet.TokenName(c.bearer)
 	if name == "" {
-		return controller.ErrBadToken
+		return fleet.ErrBadToken
 	}
 	ctx, cancel := context.WithTimeout(s.work, stateTimeout)
 	defer cancel()
-	err := s.Store().Read(ctx, func(tx *store.Tx) (err error) {
+	err := s.State.Store().Read(ctx, func(tx *store.Tx) (err error) {
 		c.token, err = tx.Token(name)
 		return err
 	})
@@ -114,7 +118,7 @@ func (s *Server) authenticate(c *call, reading bool) error {
 	} else if c.token = s.scrapers.last(name); c.token == nil || c.URL.Path != metricsPath {
 		return err
 	}
-	return controller.CheckToken(c.token, c.bearer, s.Now())
+	return fleet.CheckToken(c.token, c.bearer, s.State.Now())
 }
 
 // scrapers holds the tokens that can read metrics, as they last were, so

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -56,10 +56,10 @@ func (c collector) collect(out sink) {
 	c.nameserver(out)
 	ctx, cancel := context.WithTimeout(context.Background(), stateTimeout)
 	defer cancel()
-	health, err := c.server.Health(ctx)
-	var declared []controller.IdentityStatus
+	health, err := status.ReadHealth(ctx, c.server.State)
+	var declared []status.Identity
 	if err == nil {
-		declared, err = c.server.ConfiguredIdentities(ctx)
+		declared, err = status.ConfiguredIdentities(ctx, c.server.State)
 	}
 	out.gauge("state_up", "Whether this scrape could read the state.", one(err == nil))
 	out.gauge("state_sync_age_seconds", "Time since the nameserver last held all that was committed.", time.Since(c.server.LastSync()).Seconds())
@@ -86,7 +86,7 @@ func (c collector) collect(out sink) {
 	out.gauge("problems", "Problems of the state, its zones and its declared identities.", float64(problems))
 }
 
-func (c collector) zone(out sink, z controller.ZoneStatus, now time.Time) {
+func (c collector) zone(out sink, z status.Zone, now time.Time) {
 	name := z.Name.Bare()
 	out.gauge("unconfirmed_changes", "Changes that some nameserver has not shown. A new version of the zone counts as one at least.", max(float64(z.Pending), one(!z.Confirmed)), "zone", name)
 	out.gauge("unconfirmed_revocations", "Revoked RRsets that some nameserver may still show.", float64(z.Revocations), "zone", name)

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -50,10 +50,10 @@ type view struct {
 	Replica bool
 
 	Summary  summary
-	Zones    []controller.ZoneStatus
+	Zones    []status.Zone
 	Problems []string
 
-	Identities          []controller.IdentityStatus
+	Identities          []status.Identity
 	Search, After, Next string
 	// Only is "declared" to leave the enrolled fleet out of the list.
 	Only string
@@ -70,7 +70,7 @@ type summary struct {
 }
 
 func (p pages) render(c *call, name string, v view) error {
-	v.Now, v.Replica = p.Now(), p.Replica
+	v.Now, v.Replica = p.State.Now(), p.Replica
 	var page bytes.Buffer
 	if err := p.templates.ExecuteTemplate(&page, name, v); err != nil {
 		return err
@@ -83,11 +83,11 @@ func (p pages) render(c *call, name string, v view) error {
 func (p pages) overview(c *call) error {
 	query := c.URL.Query()
 	v := view{Title: "Status", Search: query.Get("q"), After: query.Get("after"), Only: query.Get("only")}
-	health, err := p.Health(c.Context())
+	health, err := status.ReadHealth(c.Context(), p.State)
 	if err != nil {
 		return err
 	}
-	declared, err := p.ConfiguredIdentities(c.Context())
+	declared, err := status.ConfiguredIdentities(c.Context(), p.State)
 	if err != nil {
 		return err
 	}
@@ -95,22 +95,22 @@ func (p pages) overview(c *call) error {
 		v.Zones, v.Problems = v.Zones[:min(len(v.Zones), shownZones)], v.Problems[:min(len(v.Problems), shownProblems)]
 	}
 	if v.Only == "declared" {
-		v.Identities, v.Next = cutPage(slices.DeleteFunc(declared, func(id controller.IdentityStatus) bool {
+		v.Identities, v.Next = cutPage(slices.DeleteFunc(declared, func(id status.Identity) bool {
 			return id.Name.Bare() <= v.After || !strings.HasPrefix(id.Name.Bare(), searchPrefix(v.Search))
 		}), pageRows)
 	} else if v.Identities, v.Next, err = p.identityPage(c, v.Search, pageRows); err != nil {
 		return err
 	}
-	if v.Entries, err = p.Log(c.Context(), "", 0, shownEntries); err != nil {
+	if v.Entries, err = status.Log(c.Context(), p.State, "", 0, shownEntries); err != nil {
 		return err
 	}
 	return p.render(c, "overview", v)
 }
 
-func (v *view) summarise(health controller.Health, declared []controller.IdentityStatus) {
+func (v *view) summarise(health status.Health, declared []status.Identity) {
 	sum := summary{Zones: len(health.Zones), LastGoodRun: health.LastGoodRun}
 	v.Zones, v.Problems = health.Zones, health.Problems
-	slices.SortFunc(v.Zones, func(a, b controller.ZoneStatus) int {
+	slices.SortFunc(v.Zones, func(a, b status.Zone) int {
 		return cmp.Or(len(b.Problems)-len(a.Problems), cmp.Compare(a.Name.SortKey(), b.Name.SortKey()))
 	})
 	for _, z := range v.Zones {
@@ -141,7 +141,7 @@ func (p pages) identity(c *call) error {
 	if err != nil {
 		return err
 	}
-	v := view{Title: id.Name.Bare(), Subject: id.Name.Bare(), Identities: []controller.IdentityStatus{id}}
+	v := view{Title: id.Name.Bare(), Subject: id.Name.Bare(), Identities: []status.Identity{id}}
 	if err := p.loadEntries(c, &v, id.Name, 0); err != nil {
 		return err
 	}
@@ -171,7 +171,7 @@ func (p pages) audit(c *call) error {
 }
 
 func (p pages) loadEntries(c *call, v *view, subject zone.Name, before int64) (err error) {
-	if v.Entries, err = p.Log(c.Context(), subject, before, pageRows+1); len(v.Entries) > pageRows {
+	if v.Entries, err = status.Log(c.Context(), p.State, subject, before, pageRows+1); len(v.Entries) > pageRows {
 		v.Entries, v.Older = v.Entries[:pageRows], v.Entries[pageRows-1].ID
 	}
 	return err

@@ -9,8 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/fleet"
+	"github.com/keyzone/keyzone/internal/match"
 )
 
 const maxBody = 1 << 20
@@ -40,10 +41,10 @@ func (s *Server) explain(c *call, err error) *refusal {
 	if known, ok := errors.AsType[*refusal](err); ok {
 		return known
 	}
-	switch _, unmatched := errors.AsType[*controller.NoMatch](err); {
+	switch _, unmatched := errors.AsType[*match.NotFound](err); {
 	case unmatched:
 		return refuse(http.StatusNotFound, "%v", err)
-	case errors.Is(err, controller.ErrBadToken):
+	case errors.Is(err, fleet.ErrBadToken):
 		return refuse(http.StatusUnauthorized, "%v", err)
 	case fault.IsInput(err):
 		return refuse(http.StatusBadRequest, "%v", err)
@@ -91,12 +92,18 @@ func replyToChange[T any](c *call, confirmed bool, body T) error {
 	return reply(c, http.StatusAccepted, body)
 }
 
-// readChange reads the JSON of a request for a change.
-func readChange[T any](c *call) (request T, err error) {
+// changeRequest is a request for a change. Each may say how long to wait for nameservers.
+type changeRequest interface{ wait() (time.Duration, error) }
+
+// readChange reads the JSON of a request for a change, and gives its wait.
+func readChange[T changeRequest](c *call) (request T, wait time.Duration, err error) {
 	request, err = decodeBody[T](http.MaxBytesReader(c.w, c.Body, maxBody))
 	// Revoking a fleet takes longer than the listener's limit on a reply.
 	_ = http.NewResponseController(c.w).SetWriteDeadline(time.Now().Add(15 * time.Minute))
-	return request, err
+	if err == nil {
+		wait, err = request.wait()
+	}
+	return request, wait, err
 }
 
 // decodeBody refuses an unknown field, which may be a misspelt dry_run.
@@ -114,14 +121,19 @@ func decodeBody[T any](body io.Reader) (request T, err error) {
 		return request, refuse(http.StatusRequestEntityTooLarge, "the body is over the limit of %d bytes", maxBody)
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && wrong.Field != "" {
-		return request, refuse(http.StatusBadRequest, "%s cannot be this %s", wrong.Field, wrong.Value)
+		return request, refuse(http.StatusBadRequest, "%s cannot be this %s", strings.TrimPrefix(wrong.Field, "waiting."), wrong.Value)
 	}
 	return request, refuse(http.StatusBadRequest, "the body is not a valid request: %.200v", err)
 }
 
-// waitFor gives how long a request wants to wait for nameservers.
-func waitFor(seconds *int) (time.Duration, error) {
+// waiting is the field that every request for a change has.
+type waiting struct {
+	Wait *int `json:"wait"`
+}
+
+func (w waiting) wait() (time.Duration, error) {
 	const usual, most = 10, 60
+	seconds := w.Wait
 	if seconds == nil {
 		return usual * time.Second, nil
 	}

@@ -1,5 +1,5 @@
 // Package web is the HTTP side of `serve`: the API, the status page, metrics and
-// health checks. It changes the state only through the controller, in a token's name.
+// health checks. It changes the state only through the jobs, in a token's name.
 //
 // Every command links this package, so it does no work until Listen is called.
 package web
@@ -20,8 +20,10 @@ import (
 
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/schedule"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
@@ -37,8 +39,11 @@ const (
 
 // Options is what a Server shows and changes.
 type Options struct {
-	*controller.Controller
-	Config config.Web
+	State     *state.State
+	Scheduler *schedule.Scheduler
+	Revoker   *revoke.Revoker
+	Logger    *slog.Logger
+	Config    config.Web
 	// Replica refuses every change.
 	Replica  bool
 	Failures *ZoneFailures
@@ -136,12 +141,12 @@ func (s *Server) routes() http.Handler {
 // health answers from memory, with the status ifStale while the state is out of reach.
 func (s *Server) health(ifStale int) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
-		status, text := http.StatusOK, "ok\n"
+		code, text := http.StatusOK, "ok\n"
 		if time.Since(s.LastSync()) > staleAfter {
-			status, text = ifStale, "not following the state; answering from the last version\n"
+			code, text = ifStale, "not following the state; answering from the last version\n"
 		}
 		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
-		w.WriteHeader(status)
+		w.WriteHeader(code)
 		_, _ = io.WriteString(w, text)
 	}
 }

@@ -5,17 +5,18 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/status"
 )
 
 const usualPage, maxPage = 100, 1000
 
 type statusReply struct {
 	// Health is nil for a token that reaches only some names.
-	*controller.Health
-	Identities []controller.IdentityStatus `json:"identities"`
-	Next       string                      `json:"next,omitempty"`
+	*status.Health
+	Identities []status.Identity `json:"identities"`
+	Next       string            `json:"next,omitempty"`
 }
 
 func (s *Server) status(c *call) (err error) {
@@ -30,7 +31,7 @@ func (s *Server) status(c *call) (err error) {
 		return err
 	}
 	if c.token.Names.Unbounded() {
-		health, err := s.Health(c.Context())
+		health, err := status.ReadHealth(c.Context(), s.State)
 		if err != nil {
 			return err
 		}
@@ -40,13 +41,13 @@ func (s *Server) status(c *call) (err error) {
 }
 
 // identityPage gives the page that the parameter `after` asks for, and that parameter's value for the next.
-func (s *Server) identityPage(c *call, prefix string, limit int) (page []controller.IdentityStatus, next string, err error) {
+func (s *Server) identityPage(c *call, prefix string, limit int) (page []status.Identity, next string, err error) {
 	prefix, after := searchPrefix(prefix), c.URL.Query().Get("after")
 	// Stored names are printable ASCII, and PostgreSQL refuses some other text outright.
 	if strings.ContainsFunc(prefix+after, func(r rune) bool { return r < ' ' || r > '~' }) {
-		return []controller.IdentityStatus{}, "", nil
+		return []status.Identity{}, "", nil
 	}
-	page, err = s.IdentityPageWithin(c.Context(), c.token.Names, prefix, after, limit+1)
+	page, err = status.IdentityPageWithin(c.Context(), s.State, c.token.Names, prefix, after, limit+1)
 	page, next = cutPage(page, limit)
 	return page, next, err
 }
@@ -55,7 +56,7 @@ func searchPrefix(text string) string {
 	return strings.TrimRight(strings.ToLower(strings.TrimSpace(text)), "*")
 }
 
-func cutPage(ids []controller.IdentityStatus, limit int) (page []controller.IdentityStatus, next string) {
+func cutPage(ids []status.Identity, limit int) (page []status.Identity, next string) {
 	if len(ids) > limit {
 		return ids[:limit], ids[limit-1].Name.Bare()
 	}
@@ -70,19 +71,19 @@ func (s *Server) identity(c *call) error {
 	return reply(c, http.StatusOK, id)
 }
 
-func (s *Server) oneIdentity(c *call, name string) (id controller.IdentityStatus, err error) {
-	if controller.IsGlob(name) {
+func (s *Server) oneIdentity(c *call, name string) (id status.Identity, err error) {
+	if match.IsGlob(name) {
 		return id, fault.Inputf("this takes one name, and no pattern")
 	}
-	names, err := s.MatchWithin(c.Context(), c.token.Names, []string{name})
+	names, err := match.Names(c.Context(), s.State.Store(), c.token.Names, []string{name})
 	if err != nil {
 		return id, err
 	}
-	ids, err := s.Identities(c.Context(), names)
+	ids, err := status.Identities(c.Context(), s.State, names)
 	if err != nil {
 		return id, err
 	} else if len(ids) == 0 {
-		return id, &controller.NoMatch{Pattern: name}
+		return id, &match.NotFound{Pattern: name}
 	}
 	return ids[0], nil
 }

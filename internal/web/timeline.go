@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/selectors"
 )
 
@@ -55,7 +55,7 @@ type bar struct {
 	Class, Title string
 }
 
-func newTimeline(id controller.IdentityStatus, now time.Time) timeline {
+func newTimeline(id status.Identity, now time.Time) timeline {
 	const leastWidth, margin = 1.2, 4
 	t := timeline{Height: margin}
 	if id.Next != nil {
@@ -95,12 +95,12 @@ func newTimeline(id controller.IdentityStatus, now time.Time) timeline {
 }
 
 // stateOf sums up an identity by the states of its live keys.
-func stateOf(id controller.IdentityStatus) (states []selectors.State) {
+func stateOf(id status.Identity) (states []selectors.State) {
 	if id.Revoked {
 		return []selectors.State{selectors.Revoked}
 	}
 	for _, state := range []selectors.State{selectors.Pending, selectors.Active, selectors.Draining} {
-		if slices.ContainsFunc(id.Keys, func(key controller.KeyStatus) bool { return key.State == state }) {
+		if slices.ContainsFunc(id.Keys, func(key status.Key) bool { return key.State == state }) {
 			states = append(states, state)
 		}
 	}

@@ -16,7 +16,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/dnssec"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/records"
@@ -54,7 +54,7 @@ func (l *ledger) audit() {
 		}
 	}
 	ctx := l.t.Context()
-	c, err := controller.Open(ctx, controller.Options{Place: store.Place{Folder: l.path("state")}}, controller.Existing)
+	c, err := state.Open(ctx, state.Options{Place: store.Place{Folder: l.path("state")}}, state.Existing)
 	check(err)
 	defer c.Close()
 	origin, _ := zone.ParseName("example.com")

@@ -8,8 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 // Key is a TSIG key. The zero value means none.

@@ -19,8 +19,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 // Daemon is one running server.

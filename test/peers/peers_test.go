@@ -4,8 +4,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyzone/keyzone/test/peers"
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/test/peers"
 )
 
 const zoneText = `example.test. 1 SOA ns.example.test. admin.example.test. 1 3600 600 86400 1

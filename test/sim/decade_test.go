@@ -11,8 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/rotation"
@@ -173,8 +174,8 @@ func (d *decade) steal(s *signer) {
 		}
 	}
 	for theft.cachedUntil.IsZero() {
-		d.must(func(ctx context.Context, c *controller.Controller) error {
-			result, err := c.Revoke(ctx, []zone.Name{s.name}, controller.RevokeOptions{Reason: "stolen"})
+		d.must(func(ctx context.Context, c *state.State) error {
+			result, err := revokeNamed(ctx, c, s.name, revoke.Request{Reason: "stolen"})
 			if err == nil && result.Confirmed {
 				theft.cachedUntil, theft.signedUntil = result.CachedUntil.Add(-d.skew), result.SignedUntil
 			}
@@ -182,8 +183,8 @@ func (d *decade) steal(s *signer) {
 		})
 		d.pass(between(d.random, time.Second, time.Hour))
 	}
-	d.must(func(ctx context.Context, c *controller.Controller) error {
-		return c.Reinstate(ctx, s.name, records.PublicKey{}, "")
+	d.must(func(ctx context.Context, c *state.State) error {
+		return revoke.Reinstate(ctx, c, s.name, records.PublicKey{}, "")
 	})
 }
 

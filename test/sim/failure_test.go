@@ -4,7 +4,8 @@ import (
 	"context"
 	"testing"
 
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
@@ -33,8 +34,8 @@ domains: {example.com: {uasi: {keys: {sensors: {algorithm: kdf-hmac-sha256, rota
 		}
 		w.mustValidate(w.now)
 	}
-	w.must(func(ctx context.Context, c *controller.Controller) error {
-		health, err := c.Health(ctx)
+	w.must(func(ctx context.Context, c *state.State) error {
+		health, err := status.ReadHealth(ctx, c)
 		if err == nil && (failures == 0 || health.Zones[0].Failure == "") {
 			t.Errorf("%d runs failed, and the zone's status is %+v", failures, health.Zones[0])
 		}

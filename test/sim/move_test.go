@@ -5,21 +5,21 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/controller"
-	"github.com/keyzone/keyzone/zone"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/state"
 )
 
-func (e *estate) revoke(name string) (result *controller.Revocation) {
+func (e *estate) revoke(name string) (result *revoke.Result) {
 	e.t.Helper()
-	e.must(func(ctx context.Context, c *controller.Controller) (err error) {
-		result, err = c.Revoke(ctx, []zone.Name{mustName(name)}, controller.RevokeOptions{Wait: 20 * time.Millisecond})
+	e.must(func(ctx context.Context, c *state.State) (err error) {
+		result, err = revokeNamed(ctx, c, mustName(name), revoke.Request{Wait: 20 * time.Millisecond})
 		return err
 	})
 	return result
 }
 
 // mustWaitFor demands that a revocation is unconfirmed, also when repeated, until a frozen server catches up.
-func (e *estate) mustWaitFor(server, name string) *controller.Revocation {
+func (e *estate) mustWaitFor(server, name string) *revoke.Result {
 	e.t.Helper()
 	for attempt := range 2 {
 		if e.revoke(name).Confirmed {

@@ -8,7 +8,9 @@ import (
 	"testing"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/declare"
+	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/state"
 )
 
 func TestALargeZoneIsSignedAgainAfterUnsigningWasInterrupted(t *testing.T) {
@@ -22,14 +24,14 @@ func TestALargeZoneIsSignedAgainAfterUnsigningWasInterrupted(t *testing.T) {
 	w.write("base.zone", baseZone(1, 0)+hosts.String())
 	w.apply(signed)
 	w.write("keyzone.yaml", "zones: {example.com: {file: base.zone, dnssec: false}}")
-	w.must(func(ctx context.Context, c *controller.Controller) error { // stored, and not run
+	w.must(func(ctx context.Context, c *state.State) error { // stored, and not run
 		cfg, err := config.Load(filepath.Join(w.dir, "keyzone.yaml"))
 		if err != nil {
 			return err
 		}
-		declaration, err := controller.Declare(cfg, c.Now())
+		declaration, err := declare.Read(cfg, c.Now())
 		if err == nil {
-			_, err = c.Apply(ctx, declaration, controller.ApplyOptions{NoParentDS: true})
+			_, err = planner(c).Apply(ctx, declaration, plan.Options{NoParentDS: true})
 		}
 		return err
 	})

@@ -9,7 +9,9 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/dnssec"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -75,8 +77,8 @@ func TestAnIdleYearKeepsEverySignatureFarFromExpiry(t *testing.T) {
 	if changes := len(w.forms[rrsetID{origin, dns.TypeDNSKEY}]); changes < 2*11 {
 		t.Errorf("the DNSKEY set changed only %d times", changes)
 	}
-	w.must(func(ctx context.Context, c *controller.Controller) error {
-		ids, err := c.DeclaredIdentities(ctx)
+	w.must(func(ctx context.Context, c *state.State) error {
+		ids, err := status.DeclaredIdentities(ctx, c)
 		if left := ids[1].Keys[0].Expires.Sub(w.now); len(ids[1].Keys) != 1 || left < 7*day || left > 90*day {
 			t.Errorf("the ApertoID key was not renewed: %+v", ids[1])
 		}
@@ -115,15 +117,15 @@ func TestAClockThatWasAheadIsPutRight(t *testing.T) {
 	w.skew = 0
 	w.must(rotate)
 	w.mustValidate(w.now)
-	w.applyWith(plainConfig, controller.ApplyOptions{TrustClock: true})
+	w.applyWith(plainConfig, plan.Options{TrustClock: true})
 	w.mustValidate(w.now)
 	for _, set := range w.latest() {
 		if expiry := sigExpiry(set.Sigs[0]); expiry.After(w.now.Add(14 * day)) {
 			t.Errorf("%s is still signed until %s", set.Name, expiry)
 		}
 	}
-	w.must(func(ctx context.Context, c *controller.Controller) error {
-		ids, err := c.DeclaredIdentities(ctx)
+	w.must(func(ctx context.Context, c *state.State) error {
+		ids, err := status.DeclaredIdentities(ctx, c)
 		if expires := ids[1].Keys[0].Expires; expires.After(w.now.Add(90 * day)) {
 			t.Errorf("the ApertoID key still expires on %s", expires)
 		}

@@ -1,10 +1,11 @@
-// Package sim runs the real controller and store through years of simulated
+// Package sim runs the real write path and store through years of simulated
 // time, against slow secondaries and a model of every possible cache.
 package sim
 
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -15,8 +16,14 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/controller"
+	"github.com/keyzone/keyzone/internal/declare"
+	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/query"
+	"github.com/keyzone/keyzone/internal/revoke"
+	"github.com/keyzone/keyzone/internal/schedule"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -37,7 +44,7 @@ func mustName(text string) zone.Name {
 	return name
 }
 
-// world is the clock and the network that the controller sees. Nothing in it touches a socket.
+// world is the clock and the network that keyzone sees. Nothing in it touches a socket.
 type world struct {
 	t   *testing.T
 	dir string
@@ -152,10 +159,10 @@ func (w *world) follow() {
 func (w *world) place() store.Place { return store.Place{Folder: filepath.Join(w.dir, "state")} }
 
 // process runs one keyzone command, as a process of its own would.
-func (w *world) process(command func(context.Context, *controller.Controller) error) error {
+func (w *world) process(command func(context.Context, *state.State) error) error {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	c, err := controller.Open(ctx, controller.Options{Place: w.place(), Actor: "sim", Clock: w, Network: w}, controller.Create)
+	c, err := state.Open(ctx, state.Options{Place: w.place(), Actor: "sim", Clock: w}, state.Create)
 	if err != nil {
 		return err
 	}
@@ -178,31 +185,53 @@ func (w *world) write(name, text string) {
 
 func (w *world) apply(text string) {
 	w.t.Helper()
-	w.applyWith(text, controller.ApplyOptions{})
+	w.applyWith(text, plan.Options{})
 }
 
-func (w *world) applyWith(text string, options controller.ApplyOptions) {
+func (w *world) applyWith(text string, options plan.Options) {
 	w.t.Helper()
 	w.write("keyzone.yaml", text)
-	w.must(func(ctx context.Context, c *controller.Controller) error {
+	w.must(func(ctx context.Context, c *state.State) error {
 		cfg, err := config.Load(filepath.Join(w.dir, "keyzone.yaml"))
 		if err != nil {
 			return err
 		}
-		declaration, err := controller.Declare(cfg, c.Now())
+		declaration, err := declare.Read(cfg, c.Now())
 		if err == nil {
-			_, err = c.Apply(ctx, declaration, options)
+			_, err = planner(c).Apply(ctx, declaration, options)
 		}
 		return errors.Join(err, rotate(ctx, c))
 	})
 }
 
-func rotate(ctx context.Context, c *controller.Controller) error {
-	report, err := c.Run(ctx, controller.RunOptions{Wait: 20 * time.Millisecond, Linger: true})
+// outside gives the parts that reach the world, which is the state's clock.
+func outside(c *state.State) (*publish.Publisher, *observe.Observer) {
+	observer := observe.New(c, c.Clock.(*world))
+	return publish.New(c, observer, slog.New(slog.DiscardHandler)), observer
+}
+
+func planner(c *state.State) *plan.Planner {
+	publisher, observer := outside(c)
+	return plan.New(c, publisher, observer)
+}
+
+func scheduler(c *state.State) *schedule.Scheduler {
+	publisher, observer := outside(c)
+	return schedule.New(c, publisher, observer, slog.New(slog.DiscardHandler))
+}
+
+func revokeNamed(ctx context.Context, c *state.State, name zone.Name, request revoke.Request) (*revoke.Result, error) {
+	publisher, observer := outside(c)
+	request.Patterns, request.Scope = []string{name.Bare()}, config.Everything()
+	return revoke.New(c, scheduler(c), publisher, observer).Revoke(ctx, request)
+}
+
+func rotate(ctx context.Context, c *state.State) error {
+	report, err := scheduler(c).RunDue(ctx, schedule.Options{Wait: 20 * time.Millisecond, FinishSwaps: true})
 	return errors.Join(append(report.Failures, err)...)
 }
 
-func (w *world) must(command func(context.Context, *controller.Controller) error) {
+func (w *world) must(command func(context.Context, *state.State) error) {
 	w.t.Helper()
 	if err := w.process(command); err != nil {
 		w.t.Fatalf("at %s: %v", w.now.Format(time.RFC3339), err)

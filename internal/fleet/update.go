@@ -1,4 +1,4 @@
-package controller
+package fleet
 
 import (
 	"context"
@@ -9,6 +9,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -29,7 +31,7 @@ func refusal(rcode int, name zone.Name, cause string) error {
 //
 // TSIG accepts a copy of a message for some minutes, and by then a deletion could
 // hit a newer key. So a message that has been seen only gets its first answer again.
-func (c *Controller) Update(ctx context.Context, key zone.Name, message *dns.Msg) error {
+func Update(ctx context.Context, s *state.State, key zone.Name, message *dns.Msg) error {
 	const clockMargin = time.Hour
 	signature := message.IsTsig()
 	if signature == nil || len(message.Question) != 1 {
@@ -42,8 +44,8 @@ func (c *Controller) Update(ctx context.Context, key zone.Name, message *dns.Msg
 	mac, expires := []byte(signature.MAC), time.Unix(int64(signature.TimeSigned)+int64(signature.Fudge), 0).Add(clockMargin)
 	priority := store.Priority(slices.ContainsFunc(message.Ns, func(rr dns.RR) bool { return rr.Header().Class != dns.ClassINET }))
 	remember := false
-	err = c.write(ctx, priority, func(ch *change) error {
-		settings, err := ch.tx.Settings()
+	err = s.Write(ctx, priority, func(ch *change.Change) error {
+		settings, err := ch.Tx.Settings()
 		if err != nil {
 			return err
 		}
@@ -51,28 +53,28 @@ func (c *Controller) Update(ctx context.Context, key zone.Name, message *dns.Msg
 		if len(signer.Update) == 0 {
 			return refusal(dns.RcodeRefused, key, "this TSIG key has no `update` patterns")
 		}
-		rcode, seen, err := ch.tx.UpdateRcode(mac)
+		rcode, seen, err := ch.Tx.UpdateRcode(mac)
 		if remember = !seen; err != nil || seen && rcode == dns.RcodeSuccess {
 			return err
 		} else if seen {
 			return &UpdateRefusal{rcode, "this is a copy of a message that was refused"}
 		}
-		z, err := ch.zoneNamed(origin)
+		z, err := ch.ZoneNamed(origin)
 		if err != nil {
 			return err
 		} else if z == nil || !z.Config.Served() {
 			return refusal(dns.RcodeNotAuth, origin, "keyzone does not serve this zone")
 		}
-		if err := z.checkPrerequisites(message.Answer); err != nil {
+		if err := checkPrerequisites(z, message.Answer); err != nil {
 			return err
 		}
-		if err := z.updateAgents(signer.Update, message.Ns); err != nil {
+		if err := updateAgents(ch, z, signer.Update, message.Ns); err != nil {
 			return err
 		}
-		return ch.tx.RememberUpdate(mac, dns.RcodeSuccess, expires, ch.now)
+		return ch.Tx.RememberUpdate(mac, dns.RcodeSuccess, expires, ch.Now)
 	})
 	if refused, ok := errors.AsType[*UpdateRefusal](err); ok && remember {
-		if err := c.write(ctx, store.Ordinary, func(ch *change) error { return ch.tx.RememberUpdate(mac, refused.Rcode, expires, ch.now) }); err != nil {
+		if err := s.Write(ctx, store.Ordinary, func(ch *change.Change) error { return ch.Tx.RememberUpdate(mac, refused.Rcode, expires, ch.Now) }); err != nil {
 			return err
 		}
 	}
@@ -80,7 +82,7 @@ func (c *Controller) Update(ctx context.Context, key zone.Name, message *dns.Msg
 }
 
 // ownerIn gives a record's name, which must be in the zone.
-func (z *zoneEdit) ownerIn(rr dns.RR) (zone.Name, error) {
+func ownerIn(z *change.Zone, rr dns.RR) (zone.Name, error) {
 	name, err := zone.ParseName(rr.Header().Name)
 	if err != nil {
 		return "", &UpdateRefusal{dns.RcodeFormatError, err.Error()}
@@ -92,16 +94,16 @@ func (z *zoneEdit) ownerIn(rr dns.RR) (zone.Name, error) {
 }
 
 // checkPrerequisites follows RFC 2136 §3.2.
-func (z *zoneEdit) checkPrerequisites(prerequisites []dns.RR) error {
+func checkPrerequisites(z *change.Zone, prerequisites []dns.RR) error {
 	var wanted []zone.RRset
 	for _, rr := range prerequisites {
-		name, err := z.ownerIn(rr)
+		name, err := ownerIn(z, rr)
 		if err != nil {
 			return err
 		}
 		switch h := rr.Header(); {
 		case h.Ttl == 0 && h.Rdlength == 0 && (h.Class == dns.ClassANY || h.Class == dns.ClassNONE):
-			if err := z.checkPresence(name, h.Rrtype, h.Class == dns.ClassANY); err != nil {
+			if err := checkPresence(z, name, h.Rrtype, h.Class == dns.ClassANY); err != nil {
 				return err
 			}
 		case h.Ttl == 0 && h.Class == dns.ClassINET:
@@ -119,7 +121,7 @@ func (z *zoneEdit) checkPrerequisites(prerequisites []dns.RR) error {
 		}
 	}
 	for _, set := range wanted {
-		node, err := z.tree.Node(set.Name)
+		node, err := z.Tree.Node(set.Name)
 		if err != nil {
 			return err
 		}
@@ -132,8 +134,8 @@ func (z *zoneEdit) checkPrerequisites(prerequisites []dns.RR) error {
 	return nil
 }
 
-func (z *zoneEdit) checkPresence(name zone.Name, rrtype uint16, wanted bool) error {
-	node, err := z.tree.Node(name)
+func checkPresence(z *change.Zone, name zone.Name, rrtype uint16, wanted bool) error {
+	node, err := z.Tree.Node(name)
 	if err != nil {
 		return err
 	}

@@ -1,4 +1,4 @@
-package controller
+package fleet
 
 import (
 	"bytes"
@@ -9,8 +9,10 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/fields"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
@@ -44,10 +46,10 @@ func (e *agentEdit) deletes(key records.PublicKey) bool {
 }
 
 // updateAgents carries out the update section of a message.
-func (z *zoneEdit) updateAgents(scope config.Scope, updates []dns.RR) error {
+func updateAgents(ch *change.Change, z *change.Zone, scope config.Scope, updates []dns.RR) error {
 	var edits []*agentEdit
 	for _, rr := range updates {
-		name, err := z.ownerIn(rr)
+		name, err := ownerIn(z, rr)
 		if err != nil {
 			return err
 		}
@@ -71,7 +73,7 @@ func (z *zoneEdit) updateAgents(scope config.Scope, updates []dns.RR) error {
 		case len(e.added) == 1:
 			given[string(e.added[0].Key.Bytes)] = true
 		}
-		if err := z.editAgent(e); err != nil {
+		if err := editAgent(ch, z, e); err != nil {
 			return err
 		}
 	}
@@ -117,92 +119,92 @@ func (e *agentEdit) take(rr dns.RR) error {
 	return nil
 }
 
-func (z *zoneEdit) editAgent(e *agentEdit) error {
-	ch, place := z.ch, &enrolment{domain: e.name.Parent().Parent()}
+func editAgent(ch *change.Change, z *change.Zone, e *agentEdit) error {
+	place := &enrolment{domain: e.name.Parent().Parent()}
 	if err := place.locate(ch); fault.IsInput(err) || err == nil && place.home != z.ID {
 		return refusal(dns.RcodeNotZone, e.name, "it belongs to another zone than "+z.Name().Bare())
 	} else if err != nil {
 		return err
 	}
-	id, err := ch.identity(e.name)
+	id, err := ch.Identity(e.name)
 	switch {
 	case err != nil:
 		return err
 	case id != nil && !id.Enrolled && (!id.Removed || id.Published()):
 		return e.refuse("it is declared in the configuration; change it there")
 	case len(e.added) > 0:
-		return z.addAgent(e, id, place.template)
+		return addAgent(ch, z, e, id, place.template)
 	case id == nil:
-		node, err := z.tree.Node(e.name)
+		node, err := z.Tree.Node(e.name)
 		if err == nil && len(node.Sets) > 0 {
 			err = e.refuse("its records are not those of an enrolled agent")
 		}
 		return err
 	case id.Revocation == nil && e.deletes(records.PublicKey{Algorithm: records.Ed25519, Bytes: id.Spec.PublicKey}):
-		ch.urgent = true
-		_, err := ch.revoke([]*tracked{id}, "deleted "+updateSource)
+		ch.Urgent = true
+		_, err := ch.Revoke([]*change.Identity{id}, "deleted "+updateSource)
 		return err
 	}
-	return ch.revokeDeleted(e, id)
+	return revokeDeleted(ch, e, id)
 }
 
-func (z *zoneEdit) addAgent(e *agentEdit, id *tracked, template selectors.Spec) error {
-	ch, record := z.ch, e.added[0]
-	spec, err := record.spec(template, e.name.Label(), ch.now)
+func addAgent(ch *change.Change, z *change.Zone, e *agentEdit, id *change.Identity, template selectors.Spec) error {
+	record := e.added[0]
+	spec, err := record.spec(template, e.name.Label(), ch.Now)
 	if err != nil {
 		return e.refuse(err.Error())
 	}
-	if obstacle, err := ch.obstacle(z.ID, e.name, spec.PublicKey); err != nil {
+	if obstacle, err := obstacle(ch, z.ID, e.name, spec.PublicKey); err != nil {
 		return err
 	} else if obstacle != "" {
 		return e.refuse(obstacle)
 	}
 	if id == nil {
-		id = ch.newIdentity(e.name, spec, z)
+		id = ch.NewIdentity(e.name, spec, z)
 		id.Enrolled = true
-		ch.audit("enrolled", e.name, "", updateSource)
-	} else if changed := differences(id.Spec, spec); len(changed) > 0 || id.Removed {
+		ch.Audit("enrolled", e.name, "", updateSource)
+	} else if changed := fields.Differing(id.Spec, spec); len(changed) > 0 || id.Removed {
 		if !bytes.Equal(id.Spec.PublicKey, spec.PublicKey) && slices.ContainsFunc(id.Keys, func(key selectors.Key) bool { return key.Live() && !e.deletes(key.PublicKey()) }) {
 			return e.refuse("it has another key; to replace that, delete it in the same message")
 		}
 		if id.Zone != z.ID {
 			return e.refuse("it is moving between zones; try again once that is confirmed")
 		}
-		ch.audit("enrolled again", e.name, strings.Join(changed, ", "), updateSource)
+		ch.Audit("enrolled again", e.name, strings.Join(changed, ", "), updateSource)
 		id.Declare(spec)
 		id.Enrolled = true
 	} else {
-		return ch.revokeDeleted(e, id)
+		return revokeDeleted(ch, e, id)
 	}
-	if err := ch.revokeDeleted(e, id); err != nil {
+	if err := revokeDeleted(ch, e, id); err != nil {
 		return err
 	}
-	if err := ch.advance(id); err != nil {
+	if err := ch.Advance(id); err != nil {
 		return err
 	}
 	return e.checkHonoured(id, record.SAIP)
 }
 
 // revokeDeleted revokes the keys that the message deletes and does not add again. The identity lives on.
-func (ch *change) revokeDeleted(e *agentEdit, id *tracked) error {
+func revokeDeleted(ch *change.Change, e *agentEdit, id *change.Identity) error {
 	const reason = "replaced " + updateSource
 	var uses []store.KeyUse
 	for i := range id.Keys {
 		if key := &id.Keys[i]; key.Live() && e.deletes(key.PublicKey()) && !bytes.Equal(key.Public, id.Spec.PublicKey) {
-			ch.audit("revoked key", id.Name, describeKey(id.Spec, *key), reason)
-			uses = append(uses, keyUse(id, *key))
-			id.RevokeKey(key, ch.now)
+			ch.Audit("revoked key", id.Name, change.DescribeKey(id.Spec, *key), reason)
+			uses = append(uses, change.KeyUse(id, *key))
+			id.RevokeKey(key, ch.Now)
 		}
 	}
 	if len(uses) == 0 {
 		return nil
 	}
-	ch.urgent = true
-	ch.event("revoked", id.Name, reason)
-	if _, err := ch.revokeKeys(uses, reason); err != nil {
+	ch.Urgent = true
+	ch.Event("revoked", id.Name, reason)
+	if _, err := ch.RevokeKeys(uses, reason); err != nil {
 		return err
 	}
-	return ch.recheck(id)
+	return ch.ReadBackAll(id)
 }
 
 // spec gives the declaration that publishes the record.
@@ -230,7 +232,7 @@ func (r addedRecord) spec(spec selectors.Spec, label string, now time.Time) (sel
 }
 
 // checkHonoured refuses a record that the identity would not publish with every tag as it was sent.
-func (e *agentEdit) checkHonoured(id *tracked, record records.SAIP) error {
+func (e *agentEdit) checkHonoured(id *change.Identity, record records.SAIP) error {
 	want, err := record.Render()
 	if err != nil {
 		return e.refuse(err.Error())

@@ -1,33 +1,35 @@
-package controller
+package serve
 
 import (
 	"context"
 	"errors"
 
 	"github.com/keyzone/keyzone/authserver"
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/zone"
 )
 
-// TransferAccess is the TSIG keys and transfer policies of the stored declaration.
-type TransferAccess struct {
+// transferAccess is the TSIG keys and transfer policies of the stored declaration.
+type transferAccess struct {
 	Keys     []authserver.Key
 	Policies map[zone.Name]authserver.TransferPolicy
 	// Missing says which keys' secrets could not be had. Their zones have no policy, so nobody can transfer them.
 	Missing error
 }
 
-// TransferAccess reveals the TSIG secrets. One that local has in plain text needs no master key.
-func (c *Controller) TransferAccess(ctx context.Context, local config.Settings) (access TransferAccess, err error) {
-	err = c.read(ctx, func(ch *change) error {
-		settings, err := ch.tx.Settings()
+// readAccess reveals the TSIG secrets. One that local has in plain text needs no master key.
+func readAccess(ctx context.Context, s *state.State, local config.Settings) (access transferAccess, err error) {
+	err = s.Read(ctx, func(ch *change.Change) error {
+		settings, err := ch.Tx.Settings()
 		if err != nil {
 			return err
 		}
-		access = TransferAccess{Policies: map[zone.Name]authserver.TransferPolicy{}}
+		access = transferAccess{Policies: map[zone.Name]authserver.TransferPolicy{}}
 		usable := map[zone.Name]bool{"": true}
 		for _, key := range settings.TSIG {
-			secret, err := key.Reveal(ch.unseal)
+			secret, err := key.Reveal(ch.Unseal)
 			if own, ok := local.Key(key.Name); err != nil && ok && own.Secret.Literal != "" {
 				secret, err = own.Reveal(nil)
 			}
@@ -35,7 +37,7 @@ func (c *Controller) TransferAccess(ctx context.Context, local config.Settings) 
 				usable[key.Name], access.Keys = true, append(access.Keys, authserver.Key{Name: key.Name, Algorithm: key.Algorithm, Secret: secret})
 			}
 		}
-		zones, err := ch.tx.Zones()
+		zones, err := ch.Tx.Zones()
 		for _, z := range zones {
 			if transfer := z.Config.Transfer; usable[transfer.TSIG] {
 				access.Policies[z.Name()] = authserver.TransferPolicy{Key: transfer.TSIG, Allow: transfer.Allow, Notify: transfer.Notify}

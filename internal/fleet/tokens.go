@@ -1,4 +1,4 @@
-package controller
+package fleet
 
 import (
 	"context"
@@ -12,7 +12,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
 
@@ -58,7 +60,7 @@ func usableToken(token *store.Token, now time.Time) error {
 }
 
 // CreateToken stores a token, and gives the only copy of it. With a lifetime of 0 it never expires.
-func (c *Controller) CreateToken(ctx context.Context, token store.Token, lifetime time.Duration) (bearer string, err error) {
+func CreateToken(ctx context.Context, s *state.State, token store.Token, lifetime time.Duration) (bearer string, err error) {
 	token.Device = token.Device || token.SingleUse
 	token.Actions = slices.Compact(slices.Sorted(slices.Values(token.Actions)))
 	if err := checkGrant(token); err != nil {
@@ -68,17 +70,17 @@ func (c *Controller) CreateToken(ctx context.Context, token store.Token, lifetim
 	_, _ = rand.Read(secret[:]) // it never fails
 	bearer = bearerPrefix + token.Name + "_" + hex.EncodeToString(secret[:])
 	hash := sha256.Sum256([]byte(bearer))
-	return bearer, c.write(ctx, store.Ordinary, func(ch *change) error {
-		if old, err := ch.tx.Token(token.Name); err != nil {
+	return bearer, s.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+		if old, err := ch.Tx.Token(token.Name); err != nil {
 			return err
 		} else if old != nil {
 			return fault.Input(fmt.Errorf("there is already a token named %s", token.Name), "choose another name; the audit trail goes by them, so none is used twice")
 		}
-		if token.Hash, token.Created = hash[:], ch.now; lifetime > 0 {
-			token.Expires = ch.now.Add(lifetime)
+		if token.Hash, token.Created = hash[:], ch.Now; lifetime > 0 {
+			token.Expires = ch.Now.Add(lifetime)
 		}
-		ch.audit("made token", "", fmt.Sprintf("%s: %v on %s", token.Name, token.Actions, strings.Join(token.Names, ", ")), "")
-		return ch.tx.PutToken(token)
+		ch.Audit("made token", "", fmt.Sprintf("%s: %v on %s", token.Name, token.Actions, strings.Join(token.Names, ", ")), "")
+		return ch.Tx.PutToken(token)
 	})
 }
 
@@ -100,17 +102,17 @@ func checkGrant(token store.Token) error {
 }
 
 // RevokeToken ends a token for good. A second revocation changes nothing.
-func (c *Controller) RevokeToken(ctx context.Context, name string) error {
-	return c.write(ctx, store.Urgent, func(ch *change) error {
-		token, err := ch.tx.Token(name)
+func RevokeToken(ctx context.Context, s *state.State, name string) error {
+	return s.Write(ctx, store.Urgent, func(ch *change.Change) error {
+		token, err := ch.Tx.Token(name)
 		if err == nil && token == nil {
 			err = fault.Input(fmt.Errorf("there is no token named %q", name), "`keyzone token list` lists them")
 		}
 		if err != nil || !token.Revoked.IsZero() {
 			return err
 		}
-		token.Revoked = ch.now
-		ch.audit("revoked token", "", name, "")
-		return ch.tx.PutToken(*token)
+		token.Revoked = ch.Now
+		ch.Audit("revoked token", "", name, "")
+		return ch.Tx.PutToken(*token)
 	})
 }

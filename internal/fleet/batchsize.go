@@ -1,4 +1,4 @@
-package controller
+package fleet
 
 // batchSize says how many rows of a bulk job go in one transaction. Each one
 // rewrites the index pages that it touches, so a few large ones are much cheaper

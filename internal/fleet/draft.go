@@ -1,13 +1,13 @@
-package controller
+package fleet
 
 import (
 	"context"
-	"crypto"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -21,21 +21,13 @@ type drafter struct {
 }
 
 // newDrafter opens the zone's keys, since it works outside any transaction.
-func (e *enrolment) newDrafter(ch *change) (*drafter, error) {
-	home, err := ch.zone(e.home)
+func (e *enrolment) newDrafter(ch *change.Change) (*drafter, error) {
+	home, err := ch.Zone(e.home)
 	if err != nil {
 		return nil, err
 	}
-	d, signers := &drafter{e, home.Name(), home.policy()}, map[string]crypto.Signer{}
-	for _, key := range d.policy.Keys {
-		if key.Role == dnssec.ZSK && key.Signing {
-			if signers[key.Private], err = home.openKey(key); err != nil {
-				return nil, err
-			}
-		}
-	}
-	d.policy.Open = func(key dnssec.Key) (crypto.Signer, error) { return signers[key.Private], nil }
-	return d, nil
+	policy, err := home.DetachedPolicy()
+	return &drafter{e, home.Name(), policy}, err
 }
 
 // start drafts the applicants in order, until stop is called.
@@ -50,8 +42,8 @@ func (d *drafter) start(ctx context.Context, applicants []applicant, now time.Ti
 			var sets []*zone.RRset
 			for i := range some {
 				if a := &some[i]; !a.known && a.draft == nil && ctx.Err() == nil {
-					if a.draft, _ = newAgent(*a, template, home, now); a.draft != nil { // the batch itself reports a failure
-						sets = append(sets, &a.draft.changed[0])
+					if a.draft, _ = change.Draft(a.name, a.spec(template), home, now); a.draft != nil { // the batch itself reports a failure
+						sets = append(sets, a.draft.DraftedSet())
 					}
 				}
 			}

@@ -1,7 +1,0 @@
-//go:build !linux
-
-package controller
-
-import "time"
-
-func sinceBoot() (boot string, uptime time.Duration, ok bool) { return "", 0, false }
