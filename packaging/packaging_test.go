@@ -15,6 +15,7 @@ import (
 )
 
 func TestThePackagesWorkOutsideTheCheckout(t *testing.T) {
+	testenv.OnlyLong(t)
 	dpkg, tar, man := testenv.Program(t, "dpkg-deb"), testenv.Program(t, "tar"), testenv.Program(t, "man")
 	testenv.Program(t, "gcc")
 	dir := t.TempDir()

@@ -10,7 +10,9 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -22,6 +24,17 @@ func Missing(t testing.TB, reason string) {
 		t.Fatal(reason)
 	}
 	t.Skip(reason)
+}
+
+// Long reports whether the slow tests are asked for, and the seeded ones at their full size.
+func Long() bool { return os.Getenv("KEYZONE_LONG") != "" }
+
+// OnlyLong skips a slow test unless those are asked for.
+func OnlyLong(t testing.TB) {
+	t.Helper()
+	if !Long() {
+		t.Skip("is slow; .ci/run sets KEYZONE_LONG to run it")
+	}
 }
 
 // Program gives the path of an outside program.
@@ -59,6 +72,10 @@ var nextPort = func() *atomic.Uint32 {
 // below those that the system hands out, so no client socket takes it before the server does.
 func FreeAddr(t testing.TB) string {
 	t.Helper()
+	if runtime.GOOS == "linux" { // a child that is being started would keep the probe's port for a moment
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
 	for range 100 {
 		addr := fmt.Sprint("127.0.0.1:", firstPort+nextPort.Add(1)%portCount)
 		tcp, err := net.Listen("tcp", addr)
