@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"path/filepath"
+	"slices"
 
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/textfile"
@@ -78,6 +80,7 @@ func parse(path string, text []byte) (*Config, error) {
 	}
 	top := d.fields(root, topKeys)
 	config := &Config{Location: d.location(top), Server: d.server(top.get("server")), Settings: d.settings(top)}
+	config.Settings.Public = BeyondLoopback(config.Server.Listen)
 	config.Zones = d.zones(top, config.Settings)
 	d.domains(top.get("domains"), config)
 	if len(config.Zones) == 0 {
@@ -113,6 +116,11 @@ func (d *decoder) absolute(path string) string {
 		return filepath.Clean(path)
 	}
 	return filepath.Join(d.dir, path)
+}
+
+// BeyondLoopback reports whether other machines can reach any of the addresses.
+func BeyondLoopback(listen []netip.AddrPort) bool {
+	return slices.ContainsFunc(listen, func(address netip.AddrPort) bool { return !address.Addr().IsLoopback() })
 }
 
 // Home gives the name, of those that has accepts, that is the longest suffix of name.

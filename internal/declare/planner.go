@@ -124,7 +124,7 @@ func (p *Planner) planSettings() error {
 	}
 	p.relocated = stored.Dir != cfg.Settings.Dir
 	if changed := fields.Differing(stored, cfg.Settings); len(changed) > 0 {
-		if shown := slices.DeleteFunc(changed, func(key string) bool { return key == "dir" }); len(shown) > 0 {
+		if shown := slices.DeleteFunc(changed, func(key string) bool { return key == "dir" || key == "public" }); len(shown) > 0 {
 			p.note(Alter, "settings", "", strings.Join(shown, ", "))
 		}
 		p.then(func() error { return p.Tx.PutSettings(cfg.Settings) })

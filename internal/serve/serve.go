@@ -136,6 +136,7 @@ func (d *Daemon) register(ctx context.Context) (err error) {
 	}
 	host, _ := os.Hostname()
 	d.entry = store.Server{ID: host + "/" + d.Local().String(), Host: host, Local: d.Local().String(), Remote: d.options.Server.Advertise, Wake: d.wakes.Addr().String()}
+	d.entry.Public = config.BeyondLoopback(d.Addresses)
 	if address := d.Addresses[0]; d.entry.Remote == "" && (address.Addr().IsUnspecified() || address.Addr().IsLoopback()) {
 		d.entry.Remote = net.JoinHostPort(host, fmt.Sprint(address.Port()))
 	}
@@ -152,7 +153,7 @@ func (d *Daemon) register(ctx context.Context) (err error) {
 // stayRegistered takes the lock again after a database outage has ended it, and
 // registers again in a state that a restore has made anew.
 func (d *Daemon) stayRegistered(ctx context.Context) {
-	for d.state.Clock.Sleep(ctx, time.Second) == nil {
+	for d.state.Clock.Sleep(ctx, pollInterval) == nil {
 		if d.alive != nil && d.alive.Check(ctx) != nil && ctx.Err() == nil {
 			d.alive.Release()
 			d.alive = nil

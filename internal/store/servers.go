@@ -10,6 +10,8 @@ type Server struct {
 	// Local reaches its nameserver from its own machine, and Remote from the others.
 	Local  string `json:"local"`
 	Remote string `json:"remote,omitempty"`
+	// Public is true if it listens on more than loopback.
+	Public bool `json:"public,omitempty"`
 	// Wake is a loopback address where it takes word of a change, and acknowledges once that is served.
 	Wake string `json:"wake"`
 }
