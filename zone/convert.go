@@ -42,42 +42,6 @@ func (s RRset) RRs() ([]dns.RR, error) {
 	return rrs, nil
 }
 
-// lowerNames folds the names inside RDATA for the types of RFC 4034 §6.2, less
-// NSEC (RFC 6840 §5.1).
-func lowerNames(rrtype uint16, rdata []byte) {
-	at, names := 0, 1
-	switch rrtype {
-	case dns.TypeNS, dns.TypeMD, dns.TypeMF, dns.TypeCNAME, dns.TypeMB, dns.TypeMG, dns.TypeMR, dns.TypePTR, dns.TypeDNAME, dns.TypeNXT:
-	case dns.TypeSOA, dns.TypeMINFO, dns.TypeRP:
-		names = 2
-	case dns.TypeMX, dns.TypeAFSDB, dns.TypeRT, dns.TypeKX:
-		at = 2
-	case dns.TypePX:
-		at, names = 2, 2
-	case dns.TypeSRV:
-		at = 6
-	case dns.TypeRRSIG, dns.TypeSIG:
-		at = 18
-	case dns.TypeNAPTR:
-		at = 4
-		for range 3 { // flags, services, regexp
-			if at < len(rdata) {
-				at += 1 + int(rdata[at])
-			}
-		}
-	default:
-		return
-	}
-	for ; names > 0 && at < len(rdata); names-- {
-		size := nameEnd(rdata[at:])
-		if size < 0 {
-			return
-		}
-		lowerASCII(rdata[at : at+size])
-		at += size
-	}
-}
-
 // soaNumbers is the size of the five numbers that end an SOA's RDATA.
 const soaNumbers = 20
 

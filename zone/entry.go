@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 // blockSize is how much memory names and RDATA are cut from at a time.
@@ -91,6 +93,9 @@ type recordHead struct {
 	hasTTL bool
 }
 
+// windowsAge is the time stamp by which Windows DNS removes stale records. It is no part of the record.
+var windowsAge = lazy.Regexp(`^(?i)\[AGE:\d+\]$`)
+
 func parseHead(tokens []token, indented bool) (head recordHead, rest []token, problem *fault) {
 	hasClass := false
 	for i, field := range tokens {
@@ -105,6 +110,7 @@ func parseHead(tokens []token, indented bool) (head recordHead, rest []token, pr
 			head.hasTTL = true
 		case !hasClass && (len(text) == 2 && text[0]|0x20 == 'i' && text[1]|0x20 == 'n' || len(text) == 6 && bytes.EqualFold(text, []byte("CLASS1"))):
 			hasClass = true
+		case text[0] == '[' && windowsAge().Match(text):
 		default:
 			rrtype, ok := parseType(text)
 			if !ok || isMetaType(rrtype) {
@@ -132,6 +138,10 @@ func badType(text []byte, rest []token, firstAfterIndent bool) *fault {
 		return &fault{"the record has class " + quote(text), "only class IN is supported"}
 	case word == "ALIAS" || word == "ANAME" || word == "AWS" || word == "URL" || word == "R53_ALIAS":
 		return &fault{quote(text) + " is a provider's own feature, not a DNS record type", "replace it with A and AAAA records, or a CNAME"}
+	case word == "WINS" || word == "WINSR":
+		return &fault{quote(text) + " is a feature of Windows DNS, not a DNS record type", "delete the line, and add records for the hosts that only WINS knows"}
+	case word == "LUA":
+		return &fault{quote(text) + " is a feature of PowerDNS, not a DNS record type", "replace it with the records that it gives"}
 	case !isASCII(text):
 		return &fault{unknown, "it holds a character outside ASCII, perhaps a no-break space; type the line again"}
 	case firstAfterIndent:

@@ -57,9 +57,6 @@ func parseTTL(text []byte) (uint32, *fault) {
 	return ttl, nil
 }
 
-// moreTypes are those that BIND has a name for and miekg/dns has not.
-var moreTypes = map[string]uint16{"WKS": 11, "NSAP": 22, "A6": 38, "SINK": 40, "DSYNC": 66, "DOA": 259, "WALLET": 262}
-
 func parseType(text []byte) (uint16, bool) {
 	var buffer [16]byte
 	if len(text) > len(buffer) {

@@ -1,31 +1,25 @@
 package zone
 
 import (
-	"bytes"
-	"encoding/base32"
-	"encoding/base64"
-	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"math"
-	"net/netip"
-	"strings"
 
 	"github.com/miekg/dns"
 )
 
-var base32Hex = base32.HexEncoding.WithPadding(base32.NoPadding)
-
-// appendRDATA turns a record's fields into canonical RDATA. wire must be empty.
+// appendRDATA turns a record's fields into RDATA. wire must be empty.
 func (r *reader) appendRDATA(wire []byte, rrtype uint16, fields []token) ([]byte, *fault) {
 	var problem *fault
-	switch layout := layoutOf(rrtype); {
-	case len(fields) > 0 && !fields[0].quoted && string(fields[0].text) == `\#`:
-		wire, problem = appendGeneric(wire, rrtype, fields[1:])
-	case layout != nil:
-		wire, problem = r.appendFields(wire, rrtype, layout, fields)
+	generic := len(fields) > 0 && !fields[0].quoted && string(fields[0].text) == `\#`
+	layout := layoutOf(rrtype)
+	switch {
+	case generic:
+		wire, problem = appendGeneric(wire, fields[1:])
+	case layout == nil:
+		problem = &fault{fmt.Sprintf("records of type %d can be read only in the generic form", rrtype), genericHint}
 	default:
-		wire, problem = r.parseRare(rrtype, fields)
+		r.scanner = scanner{reader: r, rrtype: rrtype, usage: layout.usage, fields: fields, wire: wire}
+		wire, problem = r.scanner.scan(layout)
 	}
 	if problem != nil {
 		return nil, problem
@@ -33,88 +27,158 @@ func (r *reader) appendRDATA(wire []byte, rrtype uint16, fields []token) ([]byte
 	if len(wire) > math.MaxUint16 {
 		return nil, &fault{fmt.Sprintf("the record has %d bytes of data, and DNS takes 65535", len(wire)), "shorten it"}
 	}
-	lowerNames(rrtype, wire)
-	return wire, checkDigest(rrtype, wire)
-}
-
-func (r *reader) appendFields(wire []byte, rrtype uint16, layout *layout, fields []token) ([]byte, *fault) {
-	bad := func(message string) ([]byte, *fault) {
-		return nil, &fault{message, dns.Type(rrtype).String() + " takes " + layout.usage}
+	if generic || layout.check != nil {
+		if err := CheckData(rrtype, wire); err != nil && generic {
+			return nil, &fault{fmt.Sprintf("the bytes are not a valid %s record: %v", TypeName(rrtype), err), "write the record in its type's own form"}
+		} else if err != nil {
+			return nil, &fault{fmt.Sprintf("the %s record is not valid: %v", TypeName(rrtype), err), ""}
+		}
 	}
-	for _, kind := range layout.fields {
-		if len(fields) == 0 && kind != fieldTypes {
-			return bad(fmt.Sprintf("the %s record ends where %s should follow", dns.Type(rrtype), fieldDescriptions[kind]))
-		}
-		taken := 1
-		if kind >= fieldStrings {
-			taken = len(fields)
-		}
-		var problem *fault
-		var wrong *token
-		if wire, wrong, problem = r.appendField(wire, kind, fields[:taken]); problem != nil {
-			return nil, problem
-		}
-		if wrong != nil && wrong.quoted {
-			return bad(fmt.Sprintf("%s stands in quotes where %s should be", quote(wrong.text), fieldDescriptions[kind]))
-		} else if wrong != nil {
-			return bad(quote(wrong.text) + " is not " + fieldDescriptions[kind])
-		}
-		fields = fields[taken:]
-	}
-	if len(fields) > 0 {
-		return bad(fmt.Sprintf("%s follows the end of the %s record; a comment starts with ;", quote(fields[0].text), dns.Type(rrtype)))
+	if !r.keepCase || caseIsDisputed(rrtype) {
+		lowerNames(rrtype, wire)
 	}
 	return wire, nil
 }
 
-// appendField fails with the token that is not of this kind, or with a fault of its own.
-func (r *reader) appendField(wire []byte, kind fieldKind, fields []token) (_ []byte, wrong *token, problem *fault) {
-	switch kind {
-	case fieldString, fieldStrings:
-		for i := 0; i < len(fields) && problem == nil; i++ {
-			wire, problem = appendString(wire, fields[i].text)
-		}
-		return wire, nil, problem
-	case fieldText:
-		wire, problem = appendUnescaped(wire, fields[0].text)
-		return wire, nil, problem
-	}
-	for i := range fields {
-		if fields[i].quoted {
-			return nil, &fields[i], nil
-		}
-	}
-	var ok bool
-	switch kind {
-	case fieldName:
-		wire, problem = r.appendName(wire, fields[0].text)
-		return wire, nil, problem
-	case fieldTypes:
-		types := make([]uint16, 0, 16)
-		for i := range fields {
-			rrtype, ok := parseType(fields[i].text)
-			if !ok {
-				return nil, &fields[i], nil
-			}
-			types = append(types, rrtype)
-		}
-		return appendTypeBitmaps(wire, types), nil, nil
-	case fieldBase64:
-		wire, ok = decoded(strictBase64.AppendDecode(wire, joinTokens(fields)))
-	case fieldHex:
-		wire, ok = decoded(hex.AppendDecode(wire, joinTokens(fields)))
-	default:
-		wire, ok = appendScalar(wire, kind, fields[0].text)
-	}
-	if !ok {
-		return nil, &fields[0], nil
-	}
-	return wire, nil, nil
+// scanner turns the fields of one record into RDATA. After its first problem it does nothing.
+type scanner struct {
+	reader  *reader
+	rrtype  uint16
+	usage   string
+	fields  []token // those that are left
+	wire    []byte
+	problem *fault
 }
 
-var strictBase64 = base64.StdEncoding.Strict()
+func (s *scanner) scan(layout *layout) ([]byte, *fault) {
+	if len(s.fields) == 0 && layout.rest != nil && len(layout.fields) > 0 {
+		s.fail("the %s record has no data", TypeName(s.rrtype))
+	}
+	for _, kind := range layout.fields {
+		s.field(kind)
+	}
+	if layout.rest != nil && s.problem == nil {
+		layout.rest(s)
+	}
+	if s.more() {
+		s.fail("%s follows the end of the %s record; a comment starts with ;", quote(s.fields[0].text), TypeName(s.rrtype))
+	}
+	return s.wire, s.problem
+}
 
-func decoded(wire []byte, err error) ([]byte, bool) { return wire, err == nil }
+func (s *scanner) more() bool { return s.problem == nil && len(s.fields) > 0 }
+
+func (s *scanner) fail(format string, args ...any) {
+	if s.problem == nil {
+		s.problem = &fault{fmt.Sprintf(format, args...), TypeName(s.rrtype) + " takes " + s.usage}
+	}
+}
+
+// reject fails because text is not what should stand in its place.
+func (s *scanner) reject(text []byte, what string) {
+	s.fail("the %s record is not valid: %s is not %s", TypeName(s.rrtype), quote(text), what)
+}
+
+// take gives the next count fields, or nil if there are none.
+func (s *scanner) take(count int, what string) []token {
+	if s.problem != nil {
+		return nil
+	}
+	if len(s.fields) == 0 {
+		s.fail("the %s record ends where %s should follow", TypeName(s.rrtype), what)
+		return nil
+	}
+	taken := s.fields[:count]
+	s.fields = s.fields[count:]
+	return taken
+}
+
+// words is take for fields that have no quotes. It joins them.
+func (s *scanner) words(count int, what string) []byte {
+	taken := s.take(count, what)
+	for i := range taken {
+		if taken[i].quoted {
+			s.fail("%s stands in quotes where %s should be", quote(taken[i].text), what)
+		}
+	}
+	if s.problem != nil {
+		return nil
+	}
+	return joinTokens(taken)
+}
+
+func (s *scanner) word(what string) []byte { return s.words(1, what) }
+
+func (s *scanner) number(limit uint64, what string) uint64 {
+	text := s.word(what)
+	number, ok := parseNumber(text, limit)
+	if !ok {
+		s.reject(text, what)
+	}
+	return number
+}
+
+// field appends the next field, which is of the given kind.
+func (s *scanner) field(kind fieldKind) {
+	if s.problem != nil {
+		return
+	}
+	what, count := fieldDescriptions[kind], 1
+	if kind >= fieldStrings {
+		count = len(s.fields)
+	}
+	switch kind {
+	case fieldString, fieldStrings:
+		for _, field := range s.take(count, what) {
+			if s.wire, s.problem = appendString(s.wire, field.text); s.problem != nil {
+				return
+			}
+		}
+	case fieldText, fieldURI:
+		for _, field := range s.take(count, what) {
+			if s.wire, s.problem = appendUnescaped(s.wire, field.text); kind == fieldURI && !field.quoted {
+				s.reject(field.text, what)
+			}
+		}
+	case fieldName:
+		if s.more() && (s.rrtype == dns.TypeSVCB || s.rrtype == dns.TypeHTTPS) {
+			s.fields[0].quoted = false // only here does BIND take a name in quotes
+		}
+		if text := s.word(what); text != nil {
+			s.wire, s.problem = s.reader.appendName(s.wire, text)
+		}
+	case fieldTypes:
+		types := make([]uint16, 0, 16)
+		for s.more() {
+			types = append(types, s.rrtypeNamed(s.word(what)))
+		}
+		s.wire = appendTypeBitmaps(s.wire, types)
+	default:
+		text := s.words(count, what)
+		if wire, ok := appendScalar(s.wire, kind, text); ok && (kind != fieldTime || s.rrtype != dns.TypeSIG || len(text) == len(signatureTime)) {
+			s.wire = wire
+		} else {
+			s.reject(text, what)
+		}
+	}
+}
+
+func (s *scanner) rrtypeNamed(text []byte) uint16 {
+	rrtype, ok := parseType(text)
+	if !ok {
+		s.reject(text, fieldDescriptions[fieldType])
+	}
+	return rrtype
+}
+
+// optional reads a last field that may be left out.
+func optional(kind fieldKind) func(*scanner) {
+	return func(s *scanner) {
+		if s.more() {
+			s.field(kind)
+		}
+	}
+}
 
 func joinTokens(fields []token) []byte {
 	if len(fields) == 1 {
@@ -125,85 +189,4 @@ func joinTokens(fields []token) []byte {
 		joined = append(joined, field.text...)
 	}
 	return joined
-}
-
-func appendScalar(wire []byte, kind fieldKind, text []byte) ([]byte, bool) {
-	switch kind {
-	case fieldUint8, fieldAlgorithm:
-		number, ok := parseNumber(text, math.MaxUint8)
-		if !ok && kind == fieldAlgorithm {
-			algorithm, ok := dns.StringToAlgorithm[strings.ToUpper(string(text))]
-			return append(wire, algorithm), ok
-		}
-		return append(wire, byte(number)), ok
-	case fieldUint16:
-		number, ok := parseNumber(text, math.MaxUint16)
-		return binary.BigEndian.AppendUint16(wire, uint16(number)), ok
-	case fieldUint32:
-		number, ok := parseNumber(text, math.MaxUint32)
-		return binary.BigEndian.AppendUint32(wire, uint32(number)), ok
-	case fieldPeriod:
-		seconds, ok := parsePeriod(text)
-		return binary.BigEndian.AppendUint32(wire, seconds), ok
-	case fieldTime:
-		seconds, ok := parseTime(text)
-		return binary.BigEndian.AppendUint32(wire, seconds), ok
-	case fieldType:
-		rrtype, ok := parseType(text)
-		return binary.BigEndian.AppendUint16(wire, rrtype), ok
-	case fieldIPv4, fieldIPv6:
-		address, err := netip.ParseAddr(string(text))
-		if err != nil || address.Is4() != (kind == fieldIPv4) || address.Zone() != "" {
-			return nil, false
-		}
-		return decoded(address.AppendBinary(wire))
-	}
-	return appendCounted(wire, kind, text)
-}
-
-// appendCounted appends a field that has its length in front.
-func appendCounted(wire []byte, kind fieldKind, text []byte) (_ []byte, ok bool) {
-	start := len(wire)
-	wire = append(wire, 0)
-	switch {
-	case kind == fieldWord:
-		wire, ok = append(wire, text...), isWord(text)
-	case kind == fieldHash:
-		wire, ok = decoded(base32Hex.AppendDecode(wire, bytes.ToUpper(text)))
-		ok = ok && base32Hex.EncodedLen(len(wire)-start-1) == len(text)
-	case string(text) == "-":
-		ok = true
-	default:
-		wire, ok = decoded(hex.AppendDecode(wire, text))
-	}
-	wire[start] = byte(len(wire) - start - 1)
-	return wire, ok && len(wire)-start-1 <= maxString
-}
-
-func isWord(text []byte) bool {
-	for _, c := range text {
-		if !isDigit(c) && (c|0x20 < 'a' || c|0x20 > 'z') {
-			return false
-		}
-	}
-	return len(text) > 0
-}
-
-var digestSizes = map[byte]int{dns.SHA1: 20, dns.SHA256: 32, dns.SHA384: 48}
-
-// checkDigest refuses a digest of the wrong size, for which BIND refuses the whole zone.
-func checkDigest(rrtype uint16, rdata []byte) *fault {
-	var at int
-	switch {
-	case rrtype == dns.TypeDS || rrtype == dns.TypeCDS:
-		at = 3
-	case rrtype == dns.TypeSSHFP && rdata[1] <= dns.SHA256:
-		at = 1
-	default:
-		return nil
-	}
-	if want, got := digestSizes[rdata[at]], len(rdata)-at-1; want != 0 && got != want {
-		return &fault{fmt.Sprintf("the digest has %d bytes, and its type %d takes %d", got, rdata[at], want), "copy the whole digest"}
-	}
-	return nil
 }

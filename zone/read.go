@@ -16,7 +16,7 @@ type Record struct {
 	Name Name
 	Type uint16
 	TTL  uint32 // as written; Group settles an RRset whose records disagree
-	Data []byte // RDATA in canonical form
+	Data []byte // RDATA, in canonical form unless Options.KeepCase is set
 	File string
 	Line int // where the record starts
 }
@@ -59,6 +59,8 @@ type Options struct {
 	Origin Name
 	// IncludeDirs are folder trees that $INCLUDE may read, beside the file's own.
 	IncludeDirs []string
+	// KeepCase leaves the names inside RDATA in the letter case that they were written in.
+	KeepCase bool
 }
 
 // ReadFile reads a master file (RFC 1035 §5) the way BIND does. It goes on after
@@ -104,14 +106,16 @@ type reader struct {
 	owner        Name
 	ownerBroken  bool // the last owner did not parse
 
-	ttl     ttlState
-	scratch []byte
-	data    []byte          // the block that RDATA is cut from
-	names   strings.Builder // the block that names are cut from
+	keepCase bool
+	scanner  scanner
+	ttl      ttlState
+	scratch  []byte
+	data     []byte          // the block that RDATA is cut from
+	names    strings.Builder // the block that names are cut from
 }
 
 func newReader(path, dir string, options Options) *reader {
-	r := &reader{file: &File{Path: path, Origin: options.Origin}}
+	r := &reader{file: &File{Path: path, Origin: options.Origin}, keepCase: options.KeepCase}
 	if dir != "" {
 		r.dirs = append(r.dirs, dir)
 	}

@@ -19,16 +19,28 @@ type RRset struct {
 	Name Name
 	Type uint16
 	TTL  uint32
-	// Data holds each record's RDATA in canonical form and order (RFC 4034 §6.2, §6.3).
+	// Data holds each record's RDATA, in canonical order (RFC 4034 §6.3). It is in
+	// canonical form too, unless its names kept their letter case; see Canonical.
 	Data [][]byte
 	// Sigs holds the RDATA of each covering RRSIG.
 	Sigs [][]byte
 }
 
-// Sort puts Data in canonical order and drops repeats.
+// RecordOverhead is what a record takes in a message beside its RDATA: a pointer to its name, and the fixed fields.
+const RecordOverhead = 12
+
+// MaxSetSize is the most that the records of one RRset may take in a message. The rest of its 65,535
+// bytes is for the question, EDNS, and two signatures by 4,096-bit RSA keys, as during a rollover.
+const MaxSetSize = 64_100
+
+// Sort puts Data in canonical order and drops repeats. Of records that differ only in letter case, the first stays.
 func (s *RRset) Sort() {
-	slices.SortFunc(s.Data, bytes.Compare)
-	s.Data = slices.CompactFunc(s.Data, bytes.Equal)
+	if len(s.Data) < 2 {
+		return
+	}
+	compare := func(a, b []byte) int { return bytes.Compare(CanonicalData(s.Type, a), CanonicalData(s.Type, b)) }
+	slices.SortStableFunc(s.Data, compare)
+	s.Data = slices.CompactFunc(s.Data, func(a, b []byte) bool { return compare(a, b) == 0 })
 }
 
 // SameData reports whether both sets hold the same records, whatever their signatures.

@@ -1,11 +1,14 @@
 package zone
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
+	"io"
 	"net/netip"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -17,86 +20,69 @@ func DataText(rrtype uint16, rdata []byte) string {
 }
 
 func appendDataText(text []byte, rrtype uint16, rdata []byte) []byte {
-	if layout := layoutOf(rrtype); layout != nil && layout.fits(rdata) {
-		for i, kind := range layout.fields {
-			size := kind.size(rdata)
-			if i > 0 && kind != fieldTypes {
-				text = append(text, ' ')
-			}
-			text, rdata = kind.appendText(text, rdata[:size]), rdata[size:]
+	if !isPortable(rrtype) || !WellFormed(rrtype, rdata) {
+		return appendGenericText(text, rdata)
+	}
+	fields := layoutOf(rrtype).fields
+	switch rrtype {
+	case dns.TypeLOC, dns.TypeSVCB, dns.TypeHTTPS, dns.TypeEUI48, dns.TypeEUI64:
+		return appendLibraryText(text, rrtype, rdata)
+	case dns.TypeSSHFP:
+		if len(rdata) == len(fields) { // only BIND reads one that has no digest
+			return appendGenericText(text, rdata)
 		}
-		return text
+		fields = []fieldKind{fieldUint8, fieldUint8, fieldHex}
 	}
-	if usual, ok := rareText(rrtype, rdata); ok {
-		return append(text, usual...)
-	}
-	text = strconv.AppendInt(append(text, `\# `...), int64(len(rdata)), 10)
-	if len(rdata) > 0 {
-		text = hex.AppendEncode(append(text, ' '), rdata)
+	for i, kind := range fields {
+		size := kind.size(rdata)
+		if i > 0 && kind != fieldTypes {
+			text = append(text, ' ')
+		}
+		text, rdata = kind.appendText(text, rdata[:size]), rdata[size:]
 	}
 	return text
 }
 
-// appendTypeText uses a type's name only where every common nameserver knows it.
+// appendLibraryText has miekg/dns write a record, and uses its text if that reads back the same.
+func appendLibraryText(text []byte, rrtype uint16, rdata []byte) []byte {
+	rrs, err := RRset{Name: Root, Type: rrtype, Data: [][]byte{rdata}}.RRs()
+	if err != nil {
+		return appendGenericText(text, rdata)
+	}
+	usual := strings.TrimPrefix(rrs[0].String(), rrs[0].Header().String())
+	usual = strings.ReplaceAll(usual, `no-default-alpn=""`, "no-default-alpn")
+	line := lexer{buffer: []byte(usual + "\n"), err: io.EOF}
+	line.next()
+	again, problem := (&reader{origin: []byte(Root)}).appendRDATA(nil, rrtype, line.tokens)
+	// ldns and Knot disagree with BIND on escapes inside SVCB values, and on newer keys' names.
+	if problem != nil || !bytes.Equal(again, rdata) || strings.Contains(usual, `\`) || strings.Contains(usual, "dohpath") || strings.Contains(usual, "ohttp") {
+		return appendGenericText(text, rdata)
+	}
+	return append(text, usual...)
+}
+
+// isPortable reports whether BIND, Knot, NSD and ldns all know a type by its name, and read its own form.
+func isPortable(rrtype uint16) bool {
+	switch rrtype {
+	case dns.TypeA, dns.TypeAAAA, dns.TypeNS, dns.TypeCNAME, dns.TypeDNAME, dns.TypePTR, dns.TypeMX, dns.TypeKX, dns.TypeAFSDB, dns.TypeTXT, dns.TypeSPF,
+		dns.TypeDS, dns.TypeCDS, dns.TypeDNSKEY, dns.TypeCDNSKEY, dns.TypeTLSA, dns.TypeSMIMEA, dns.TypeSOA, dns.TypeHINFO, dns.TypeRP, dns.TypeSRV,
+		dns.TypeNAPTR, dns.TypeSSHFP, dns.TypeRRSIG, dns.TypeNSEC, dns.TypeNSEC3, dns.TypeNSEC3PARAM, dns.TypeOPENPGPKEY, dns.TypeCSYNC, dns.TypeZONEMD,
+		dns.TypeURI, dns.TypeCAA, dns.TypeLOC, dns.TypeSVCB, dns.TypeHTTPS, dns.TypeDHCID, dns.TypeEUI48, dns.TypeEUI64:
+		return true
+	}
+	return false
+}
+
 func appendTypeText(text []byte, rrtype uint16) []byte {
-	if layoutOf(rrtype) != nil || portableRare[rrtype] {
+	if isPortable(rrtype) {
 		return append(text, dns.TypeToString[rrtype]...)
 	}
 	return strconv.AppendUint(append(text, "TYPE"...), uint64(rrtype), 10)
 }
 
-func (l *layout) fits(rdata []byte) bool {
-	for _, kind := range l.fields {
-		size := kind.size(rdata)
-		if size < 0 || size > len(rdata) {
-			return false
-		}
-		rdata = rdata[size:]
-	}
-	return len(rdata) == 0
-}
-
-// size is how many bytes the field at the start of rdata takes, or -1 if it is malformed.
-func (k fieldKind) size(rdata []byte) int {
-	switch k {
-	case fieldUint8, fieldAlgorithm:
-		return 1
-	case fieldUint16, fieldType:
-		return 2
-	case fieldUint32, fieldPeriod, fieldTime, fieldIPv4:
-		return 4
-	case fieldIPv6:
-		return 16
-	case fieldName:
-		return nameEnd(rdata)
-	case fieldText:
-		return len(rdata)
-	case fieldTypes:
-		if _, ok := UnpackTypes(rdata); !ok {
-			return -1
-		}
-		return len(rdata)
-	}
-	if len(rdata) == 0 {
-		return -1
-	}
-	size := 1 + int(rdata[0])
-	switch {
-	case k == fieldBase64 || k == fieldHex:
-		return len(rdata)
-	case k == fieldStrings:
-		for size < len(rdata) {
-			size += 1 + int(rdata[size])
-		}
-	case size > len(rdata), k == fieldHash && size == 1, k == fieldWord && !isWord(rdata[1:size]):
-		return -1
-	}
-	return size
-}
-
 func (k fieldKind) appendText(text, field []byte) []byte {
 	switch k {
-	case fieldUint8, fieldAlgorithm, fieldUint16, fieldUint32, fieldPeriod:
+	case fieldUint8, fieldAlgorithm, fieldDigestType, fieldHashType, fieldProtocol, fieldKeyFlags, fieldUint16, fieldUint32, fieldPeriod:
 		var number uint64
 		for _, c := range field {
 			number = number<<8 | uint64(c)
@@ -124,7 +110,7 @@ func (k fieldKind) appendText(text, field []byte) []byte {
 		return base32Hex.AppendEncode(text, field[1:])
 	case fieldWord:
 		return append(text, field[1:]...)
-	case fieldText:
+	case fieldText, fieldURI:
 		return appendQuoted(text, field)
 	case fieldBase64:
 		return base64.StdEncoding.AppendEncode(text, field)
