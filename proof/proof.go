@@ -66,12 +66,17 @@ type Verdict struct {
 	// answer was as trustworthy as the domain and the receiver demand.
 	Proved bool   `json:"proved"`
 	Action Action `json:"action"`
+	// BodyProved is true if a Proved signature covers all of the body. SAIP's never does.
+	BodyProved bool `json:"body_proved,omitempty"`
 	// Domain, and Record, the name of the key's record, are only claims unless Proved is true.
 	Domain string `json:"domain,omitempty"`
 	Record string `json:"record,omitempty"`
 	// Security is that of the weakest answer on the way to the key.
 	Security Security `json:"dnssec,omitempty"`
-	// Reason says why the result is not Pass, or why a Pass is not Proved.
+	// Trust is the tier of the place where the key was looked for. It is empty if none answered.
+	Trust Trust `json:"trust_tier,omitempty"`
+	// Cause and Reason say why the result is not Pass, or why a Pass is not Proved.
+	Cause  Cause  `json:"cause,omitempty"`
 	Reason string `json:"reason,omitempty"`
 	Steps  []Step `json:"steps"`
 }

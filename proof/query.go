@@ -21,12 +21,18 @@ const (
 	rounds         = 3
 )
 
+type question struct {
+	name   zone.Name
+	rrtype uint16
+}
+
 // resolve follows CNAMEs, also those that the server left open, and gives how long the answer may be kept.
-func (r *DNSResolver) resolve(ctx context.Context, name zone.Name) (Answer, uint32, error) {
+// The values of a type other than TXT are in wire form.
+func (r *DNSResolver) resolve(ctx context.Context, name zone.Name, rrtype uint16) (Answer, uint32, error) {
 	answer, ttl := Answer{Security: Secure}, uint32(maxTTL)
 	for aliases := 0; ; {
 		asked := name
-		reply, trusted, err := r.ask(ctx, name)
+		reply, trusted, err := r.ask(ctx, question{name, rrtype})
 		if errors.Is(err, ErrBogus) {
 			return Answer{Security: Bogus}, 0, err
 		} else if err != nil {
@@ -41,14 +47,19 @@ func (r *DNSResolver) resolve(ctx context.Context, name zone.Name) (Answer, uint
 			}
 			name, ttl = zone.Name(alias.Data[0]), min(ttl, alias.TTL)
 		}
-		if txt := setAt(reply, name, dns.TypeTXT); len(txt.Data) > 0 {
-			for _, rdata := range txt.Data {
-				answer.Values = append(answer.Values, zone.JoinTXT(rdata))
+		if set := setAt(reply, name, rrtype); len(set.Data) > 0 {
+			for _, rdata := range set.Data {
+				if rrtype == dns.TypeTXT {
+					answer.Values = append(answer.Values, zone.JoinTXT(rdata))
+				} else {
+					answer.Values = append(answer.Values, string(rdata))
+				}
 			}
-			answer.ZeroTTL = txt.TTL == 0 && (reply.Authoritative || signedWithZeroTTL(reply))
-			return answer, min(ttl, txt.TTL), nil
+			answer.ZeroTTL = set.TTL == 0 && (reply.Authoritative || signedWithZeroTTL(reply))
+			return answer, min(ttl, set.TTL), nil
 		}
 		if name == asked {
+			answer.NXDomain = reply.Rcode == dns.RcodeNameError
 			return answer, min(ttl, negativeTTL(reply)), nil
 		}
 	}
@@ -94,18 +105,18 @@ func negativeTTL(reply *dns.Msg) uint32 {
 }
 
 // ask gives the first server's reply that holds data or a denial.
-func (r *DNSResolver) ask(ctx context.Context, name zone.Name) (reply *dns.Msg, trusted bool, err error) {
+func (r *DNSResolver) ask(ctx context.Context, q question) (reply *dns.Msg, trusted bool, err error) {
 	patience := r.timeout / time.Duration(rounds*len(r.servers))
 	for range rounds {
 		for _, s := range r.servers {
-			if reply, err = exchange(ctx, s.addr, name, false, patience); err != nil {
+			if reply, err = exchange(ctx, s.addr, q, false, patience); err != nil {
 				err = fmt.Errorf("no answer from %s: %w", s.addr, err)
 				continue
 			}
 			switch {
 			case reply.Rcode == dns.RcodeServerFailure:
 				// This is final. The next server might not validate, and would turn bogus into insecure.
-				return nil, false, explainFailure(ctx, s.addr, name, reply, patience)
+				return nil, false, explainFailure(ctx, s.addr, q, reply, patience)
 			case !isConclusive(reply):
 				err = fmt.Errorf("%s answered %s", s.addr, dns.RcodeToString[reply.Rcode])
 			case isReferral(reply):
@@ -131,7 +142,7 @@ func isReferral(reply *dns.Msg) bool {
 
 // explainFailure tells a bogus answer from an outage: by the extended error
 // (RFC 8914), or else by whether the name resolves with checking disabled.
-func explainFailure(ctx context.Context, addr string, name zone.Name, reply *dns.Msg, patience time.Duration) error {
+func explainFailure(ctx context.Context, addr string, q question, reply *dns.Msg, patience time.Duration) error {
 	if opt := reply.IsEdns0(); opt != nil {
 		for _, option := range opt.Option {
 			if ede, ok := option.(*dns.EDNS0_EDE); ok && dns.ExtendedErrorCodeDNSBogus <= ede.InfoCode && ede.InfoCode <= dns.ExtendedErrorCodeNSECMissing {
@@ -139,15 +150,15 @@ func explainFailure(ctx context.Context, addr string, name zone.Name, reply *dns
 			}
 		}
 	}
-	if unchecked, err := exchange(ctx, addr, name, true, patience); err == nil && isConclusive(unchecked) {
+	if unchecked, err := exchange(ctx, addr, q, true, patience); err == nil && isConclusive(unchecked) {
 		return fmt.Errorf("%w at %s", ErrBogus, addr)
 	}
 	return fmt.Errorf("%s answered SERVFAIL", addr)
 }
 
 // exchange asks over UDP, and over TCP if the reply is cut short or never comes.
-func exchange(ctx context.Context, addr string, name zone.Name, checkingDisabled bool, patience time.Duration) (*dns.Msg, error) {
-	query := new(dns.Msg).SetQuestion(name.String(), dns.TypeTXT).SetEdns0(udpSize, true)
+func exchange(ctx context.Context, addr string, q question, checkingDisabled bool, patience time.Duration) (*dns.Msg, error) {
+	query := new(dns.Msg).SetQuestion(q.name.String(), q.rrtype).SetEdns0(udpSize, true)
 	query.AuthenticatedData, query.CheckingDisabled = true, checkingDisabled
 	reply, _, err := (&dns.Client{Timeout: patience}).ExchangeContext(ctx, query, addr)
 	if err != nil || reply.Truncated {
@@ -156,16 +167,16 @@ func exchange(ctx context.Context, addr string, name zone.Name, checkingDisabled
 	if err != nil {
 		return nil, err
 	}
-	if isConclusive(reply) && (reply.Truncated || !answers(reply, name)) {
+	if isConclusive(reply) && (reply.Truncated || !answers(reply, q)) {
 		return nil, errors.New("the reply is cut short, or is to another question")
 	}
 	return reply, nil
 }
 
-func answers(reply *dns.Msg, name zone.Name) bool {
-	if !reply.Response || len(reply.Question) != 1 || reply.Question[0].Qtype != dns.TypeTXT {
+func answers(reply *dns.Msg, q question) bool {
+	if !reply.Response || len(reply.Question) != 1 || reply.Question[0].Qtype != q.rrtype {
 		return false
 	}
 	echoed, err := zone.ParseName(reply.Question[0].Name)
-	return err == nil && echoed == name
+	return err == nil && echoed == q.name
 }

@@ -6,6 +6,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"log/slog"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 )
@@ -14,20 +16,26 @@ import (
 // of a cluster must share one: Add maps onto Redis's SET NX PX.
 type ReplayCache interface {
 	// Add stores key for ttl, and reports whether it was absent, in one atomic
-	// step. An error makes the result TempError.
+	// step. An error makes the result TempError. A key starts with the sender's
+	// registered domain and a space, and a replay's ttl ends when the first one's does.
 	Add(ctx context.Context, key string, ttl time.Duration) (fresh bool, err error)
 }
 
 // WhenFull is what a full MemoryCache does (UASI §7.5.2.1).
 type WhenFull int
 
-// The choices.
+// The choices. Each logs a warning.
 const (
-	FailOpen   WhenFull = iota // forget the nonce that is nearest its end, and log a warning
-	FailClosed                 // refuse new nonces until old ones expire
+	// FailOpen forgets a nonce of the domain that has the most: the one nearest its end.
+	FailOpen WhenFull = iota
+	// FailClosed refuses every new nonce until old ones expire.
+	FailClosed
+	// FailFair forgets as FailOpen does, and then refuses that domain's signatures
+	// which end as early. No replay gets through, and no other domain is refused.
+	FailFair
 )
 
-// ErrReplayCacheFull is the error of a full cache that fails closed.
+// ErrReplayCacheFull is the error of a full cache that does not fail open.
 var ErrReplayCacheFull = errors.New("the replay cache is full")
 
 // MemoryCache is the ReplayCache of one process. It is safe for concurrent use.
@@ -38,8 +46,16 @@ type MemoryCache struct {
 
 	mu        sync.Mutex
 	seen      map[digest]struct{}
-	ending    byEnd
+	shares    shares[nonces]
+	nextSweep time.Duration
 	nextAlert time.Duration
+}
+
+// nonces are one domain's.
+type nonces struct {
+	ending byEnd
+	// forgotten is the latest end of those that FailFair has dropped early.
+	forgotten time.Duration
 }
 
 // A digest makes every entry the same size, whatever a sender puts in its nonce.
@@ -59,28 +75,40 @@ func NewMemoryCache(size int, whenFull WhenFull) *MemoryCache {
 func (c *MemoryCache) Add(ctx context.Context, key string, ttl time.Duration) (bool, error) {
 	sum := sha256.Sum256([]byte(key))
 	short := digest(sum[:len(digest{})])
+	domain, _, found := strings.Cut(key, " ")
+	if !found {
+		domain = ""
+	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := time.Since(c.start)
-	for len(c.ending) > 0 && c.ending[0].end < now {
-		c.dropFirst()
-	}
+	c.sweep(now)
+	own := c.shares.of(domain)
+	c.expire(own, now)
 	if _, seen := c.seen[short]; seen {
 		return false, nil
 	}
-	if len(c.ending) >= c.size {
+	const jitter = time.Second // between the ends of a signature and of its replay
+	if own.held.forgotten > 0 && now+ttl <= own.held.forgotten+jitter {
+		return false, ErrReplayCacheFull
+	}
+	if len(c.seen) >= c.size {
+		largest := c.shares.largest()
 		if now >= c.nextAlert {
 			c.nextAlert = now + time.Minute
-			slog.WarnContext(ctx, "the replay cache is full", "size", c.size, "fail_closed", c.whenFull == FailClosed)
+			slog.WarnContext(ctx, "the replay cache is full", "size", c.size, "fail_closed", c.whenFull == FailClosed, "most_from", largest.domain)
 		}
 		if c.whenFull == FailClosed {
 			return false, ErrReplayCacheFull
 		}
-		c.dropFirst()
+		if end := c.dropFirst(largest); c.whenFull == FailFair {
+			largest.held.forgotten = max(largest.held.forgotten, end)
+		}
 	}
 	c.seen[short] = struct{}{}
-	heap.Push(&c.ending, nonce{short, now + ttl})
+	heap.Push(&own.held.ending, nonce{short, now + ttl})
+	c.shares.grow(own, 1)
 	return true, nil
 }
 
@@ -88,10 +116,37 @@ func (c *MemoryCache) Add(ctx context.Context, key string, ttl time.Duration) (b
 func (c *MemoryCache) Len() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return len(c.ending)
+	c.sweep(time.Since(c.start))
+	return len(c.seen)
 }
 
-func (c *MemoryCache) dropFirst() { delete(c.seen, heap.Pop(&c.ending).(nonce).key) }
+// sweep visits every domain, once a second at most.
+func (c *MemoryCache) sweep(now time.Duration) {
+	if now < c.nextSweep {
+		return
+	}
+	c.nextSweep = now + time.Second
+	for _, own := range c.shares.byDomain {
+		if c.expire(own, now); own.size == 0 && own.held.forgotten < now {
+			c.shares.drop(own)
+		} else if cap(own.held.ending) > 4*own.size {
+			own.held.ending = slices.Clone(own.held.ending) // or each domain would keep the room of its peak
+		}
+	}
+}
+
+func (c *MemoryCache) expire(own *share[nonces], now time.Duration) {
+	for own.size > 0 && own.held.ending[0].end < now {
+		c.dropFirst(own)
+	}
+}
+
+func (c *MemoryCache) dropFirst(own *share[nonces]) (end time.Duration) {
+	first := heap.Pop(&own.held.ending).(nonce)
+	delete(c.seen, first.key)
+	c.shares.grow(own, -1)
+	return first.end
+}
 
 type byEnd []nonce
 

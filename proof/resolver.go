@@ -5,17 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/miekg/dns"
-	"golang.org/x/sync/singleflight"
 
+	"github.com/keyzone/keyzone/proof/internal/registered"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -40,6 +37,8 @@ type Answer struct {
 	// ZeroTTL is true if the records are known to be published with a TTL of 0.
 	// A cache's countdown to 0 is not that.
 	ZeroTTL bool
+	// NXDomain is true if the name does not exist at all.
+	NXDomain bool
 }
 
 // Resolver fetches TXT records. Its error wraps ErrBogus for a bogus answer.
@@ -64,16 +63,8 @@ type ResolverConfig struct {
 // DNSResolver asks recursive or authoritative servers, and caches each answer
 // for its TTL and no longer. It is safe for concurrent use.
 type DNSResolver struct {
+	lookups[zone.Name, Answer]
 	servers []server
-	timeout time.Duration
-	now     func() time.Time
-	flights singleflight.Group
-	// slots bounds the sockets that a flood of invented names can open.
-	slots chan struct{}
-
-	mu        sync.Mutex
-	cache     *simplelru.LRU[zone.Name, cached]
-	bytesLeft int
 }
 
 type server struct {
@@ -81,24 +72,8 @@ type server struct {
 	trusted bool
 }
 
-type cached struct {
-	answer Answer
-	err    error
-	until  time.Time
-}
-
-func (c cached) size(name zone.Name) int {
-	const perEntry, perValue = 256, 16
-	size := perEntry + len(name)
-	for _, value := range c.answer.Values {
-		size += perValue + len(value)
-	}
-	return size
-}
-
 // NewResolver checks the configuration. It sends nothing.
 func NewResolver(config ResolverConfig) (*DNSResolver, error) {
-	const concurrentLookups = 512
 	if config.Timeout < 0 || config.CacheBytes < 0 {
 		return nil, errors.New("the resolver's timeout and cache size cannot be negative")
 	}
@@ -111,10 +86,9 @@ func NewResolver(config ResolverConfig) (*DNSResolver, error) {
 			return nil, errors.New("no resolver is named, and /etc/resolv.conf has none")
 		}
 	}
-	r := &DNSResolver{
-		timeout: cmp.Or(config.Timeout, 5*time.Second), bytesLeft: cmp.Or(config.CacheBytes, 16<<20),
-		now: time.Now, slots: make(chan struct{}, concurrentLookups),
-	}
+	r := &DNSResolver{}
+	r.init(cmp.Or(config.CacheBytes, 16<<20), cmp.Or(config.Timeout, 5*time.Second))
+	r.fetch, r.domainOf = r.fetchTXT, func(name zone.Name) string { return registered.Domain(name.Bare()) }
 	for _, text := range config.Servers {
 		addr, err := parseServer(text)
 		if err != nil {
@@ -125,9 +99,7 @@ func NewResolver(config ResolverConfig) (*DNSResolver, error) {
 			slices.ContainsFunc(config.Trusted, func(p netip.Prefix) bool { return p.Contains(ip) })
 		r.servers = append(r.servers, server{addr.String(), trusted})
 	}
-	var err error
-	r.cache, err = simplelru.NewLRU(math.MaxInt, func(name zone.Name, entry cached) { r.bytesLeft += entry.size(name) })
-	return r, err
+	return r, nil
 }
 
 func parseServer(text string) (netip.AddrPort, error) {
@@ -149,53 +121,44 @@ func (r *DNSResolver) LookupTXT(ctx context.Context, text string) (Answer, error
 	if err != nil {
 		return Answer{}, err
 	}
-	entry, ok := r.recall(name)
-	if !ok {
-		select {
-		case <-ctx.Done():
-			return Answer{}, ctx.Err()
-		case flight := <-r.flights.DoChan(string(name), func() (any, error) { return r.fetch(name), nil }):
-			entry = flight.Val.(cached)
-		}
-	}
-	entry.answer.Values = slices.Clone(entry.answer.Values)
-	return entry.answer, entry.err
+	answer, err := r.get(ctx, name)
+	answer.Values = slices.Clone(answer.Values)
+	return answer, err
 }
 
-func (r *DNSResolver) recall(name zone.Name) (cached, bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	entry, ok := r.cache.Get(name)
-	// The monotonic clock stops while a machine sleeps, and the wall clock can be set back.
-	now := r.now()
-	return entry, ok && now.Before(entry.until) && now.Round(0).Before(entry.until.Round(0))
+// Keep implements Keeper.
+func (r *DNSResolver) Keep(text string) {
+	if name, err := zone.ParseName(text); err == nil {
+		r.keep(name)
+	}
 }
 
-func (r *DNSResolver) fetch(name zone.Name) cached {
-	if entry, ok := r.recall(name); ok {
-		return entry // a flight landed between the caller's miss and this one's start
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), r.timeout)
-	defer cancel()
-	select {
-	case r.slots <- struct{}{}:
-		defer func() { <-r.slots }()
-	case <-ctx.Done():
-		return cached{err: errors.New("too many DNS look-ups are waiting")}
-	}
-	asked := r.now()
-	answer, ttl, err := r.resolve(ctx, name)
-	entry := cached{answer, err, asked.Add(time.Duration(ttl) * time.Second)}
+// LookupIP gives a host's addresses from the resolver's servers. It caches nothing.
+func (r *DNSResolver) LookupIP(ctx context.Context, host string) (addresses []netip.Addr, err error) {
+	name, err := zone.ParseName(host)
 	if err != nil {
-		entry.until = r.now().Add(time.Second) // RFC 9520 §3.2
+		return nil, err
 	}
+	for _, rrtype := range []uint16{dns.TypeA, dns.TypeAAAA} {
+		found, _, failure := r.resolve(ctx, name, rrtype)
+		for _, rdata := range found.Values {
+			if address, ok := netip.AddrFromSlice([]byte(rdata)); ok {
+				addresses = append(addresses, address)
+			}
+		}
+		err = cmp.Or(err, failure)
+	}
+	if len(addresses) == 0 {
+		return nil, err
+	}
+	return addresses, nil
+}
 
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.cache.Remove(name)
-	r.cache.Add(name, entry)
-	for r.bytesLeft -= entry.size(name); r.bytesLeft < 0; {
-		r.cache.RemoveOldest()
+func (r *DNSResolver) fetchTXT(ctx context.Context, name zone.Name) (answer Answer, ttl time.Duration, size int, err error) {
+	const perValue = 16
+	answer, seconds, err := r.resolve(ctx, name, dns.TypeTXT)
+	for _, value := range answer.Values {
+		size += perValue + len(value)
 	}
-	return entry
+	return answer, time.Duration(seconds) * time.Second, size, err
 }

@@ -12,7 +12,6 @@ import (
 
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/internal/check"
-	"github.com/keyzone/keyzone/records"
 )
 
 // findAgent follows include to the record that describes the agent. The limit on hops ends a loop too.
@@ -27,7 +26,7 @@ func (c *verification) findAgent(ctx context.Context) bool {
 			return c.OK("key", fmt.Sprintf("found at %s (%s)", name, c.Verdict.Security))
 		}
 		if hop == maxIncludes {
-			return c.Fail("include", proof.TempError, "the includes loop, or there are more than two")
+			return c.Fail("include", proof.TempError, proof.CauseRecordInvalid, "the includes loop, or there are more than two")
 		}
 		c.OK("include", name+" includes "+c.agent.Include.Bare())
 		name = c.agent.Include.Bare()
@@ -41,20 +40,20 @@ func (c *verification) readAgent(ctx context.Context, name string, included bool
 	}
 	var err error
 	for _, value := range answer.Values {
-		if c.agent, err = records.ParseApertoID(value); c.agent.Revoked {
+		if c.agent, err = c.verifier.parse(value); c.agent.Revoked {
 			c.verifier.known.Remove(c.header.record()) // a revoked key vouches for no successor
-			return c.Fail("key", Revoked, name+" has status=revoked")
+			return c.Fail("key", Revoked, proof.CauseKeyRevoked, name+" has status=revoked")
 		}
 	}
 	switch {
 	case len(answer.Values) == 0 && included:
-		return c.Fail("include", proof.TempError, name+" is included, and holds no agent record")
+		return c.Fail("include", proof.TempError, proof.CauseNoKey, name+" is included, and holds no agent record")
 	case len(answer.Values) == 0:
-		return c.Fail("key", proof.PermError, name+" holds no agent record")
+		return c.Fail("key", proof.PermError, proof.CauseNoKey, name+" holds no agent record")
 	case len(answer.Values) > 1:
-		return c.Fail("key", proof.PermError, name+" holds more than one agent record")
+		return c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" holds more than one agent record")
 	case err != nil:
-		return c.Fail("key", proof.PermError, name+" is malformed: "+err.Error())
+		return c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+err.Error())
 	}
 	return true
 }
@@ -62,13 +61,13 @@ func (c *verification) readAgent(ctx context.Context, name string, included bool
 func (c *verification) checkAgent() bool {
 	if expires := c.agent.Expires; !expires.IsZero() {
 		if c.Now.After(expires) {
-			return c.Fail("expiry", Expired, "the record expired at "+check.Moment(expires))
+			return c.Fail("expiry", Expired, proof.CauseKeyExpired, "the record expired at "+check.Moment(expires))
 		}
 		c.OK("expiry", "the record is valid until "+check.Moment(expires))
 	}
 	if given := c.request.AgentURL; given != "" {
 		if !sameURL(given, c.agent.URL) {
-			return c.Fail("url", URLMismatch, fmt.Sprintf("the agent is at %s, and the record has %s", check.Quote(given), check.Quote(c.agent.URL)))
+			return c.Fail("url", URLMismatch, proof.CauseRecordMismatch, fmt.Sprintf("the agent is at %s, and the record has %s", check.Quote(given), check.Quote(c.agent.URL)))
 		}
 		c.OK("url", "matches the record")
 	}
@@ -76,7 +75,7 @@ func (c *verification) checkAgent() bool {
 		return true
 	}
 	if len(c.request.AgentKey) > 0 && !bytes.Equal(c.request.AgentKey, c.agent.Key.Bytes) {
-		return c.Fail("key", KeyMismatch, "the agent's key is not the one in the record")
+		return c.Fail("key", KeyMismatch, proof.CauseRecordMismatch, "the agent's key is not the one in the record")
 	}
 	return c.checkPrev()
 }
@@ -97,7 +96,7 @@ func (c *verification) checkPrev() bool {
 		}
 	case key.Equal(last.current) || key.Equal(last.former):
 	case c.agent.Prev != nil && !ed25519.Verify(last.current, key, c.agent.Prev):
-		return c.Fail("prev", KeyMismatch, "the key has changed, and the earlier key did not sign the new one")
+		return c.Fail("prev", KeyMismatch, proof.CauseRecordMismatch, "the key has changed, and the earlier key did not sign the new one")
 	case c.agent.Prev != nil:
 		c.OK("prev", "the earlier key signed the new one")
 		fallthrough

@@ -7,16 +7,17 @@
 package apertoid
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"net/http"
 	"strings"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 )
 
@@ -28,11 +29,20 @@ type Request struct {
 	Method string
 	Target string // the path and query, as on the wire
 	Body   []byte
+	// BodyUnseen says that the request may have a body that the receiver did not get. Then nothing is proved.
+	BodyUnseen bool
 
 	// AgentURL and AgentKey are what the receiver knows of the agent from
 	// elsewhere. Verify compares each with the record if it is set.
 	AgentURL string
 	AgentKey ed25519.PublicKey
+}
+
+func (r Request) checkMethod() error {
+	if strings.EqualFold(r.Method, http.MethodConnect) {
+		return errors.New("ApertoID does not apply to CONNECT, whose target is not a path")
+	}
+	return nil
 }
 
 // Signer signs as one agent.
@@ -44,7 +54,7 @@ type Signer struct {
 // Sign gives the header's value. The zero time means now.
 func (s Signer) Sign(request Request, at time.Time) (string, error) {
 	h := header{domain: strings.ToLower(s.Domain), selector: strings.ToLower(s.Selector), timestamp: check.Unix(at), nonce: check.Nonce(8)}
-	if err := h.checkNames(); err != nil {
+	if err := cmp.Or(h.checkNames(), request.checkMethod()); err != nil {
 		return "", err
 	}
 	if request.Method == "" || request.Target == "" || strings.ContainsAny(request.Method+request.Target, check.Space) {
@@ -63,11 +73,6 @@ type header struct {
 	signature                          []byte
 }
 
-var (
-	selectorSyntax = lazy.Regexp(`^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$`)
-	nonceSyntax    = lazy.Regexp(`^[0-9a-f]{8,32}$`)
-)
-
 func parseHeader(field string) (header, error) {
 	tags, err := check.ParseTags(field, true)
 	if err == nil {
@@ -80,7 +85,10 @@ func parseHeader(field string) (header, error) {
 	if h.signed, err = tags.Time("t"); err != nil {
 		return header{}, err
 	}
-	if !nonceSyntax().MatchString(h.nonce) {
+	if h.timestamp != check.Unix(h.signed) {
+		return header{}, tags.Bad("t", "written with no leading zero")
+	}
+	if len(h.nonce) < 8 || len(h.nonce) > 32 || strings.Trim(h.nonce, "0123456789abcdef") != "" {
 		return header{}, tags.Bad("n", "8 to 32 lower-case hex digits")
 	}
 	if h.signature, err = base64.RawStdEncoding.Strict().DecodeString(tags["sig"]); err != nil || len(h.signature) != ed25519.SignatureSize {
@@ -90,13 +98,21 @@ func parseHeader(field string) (header, error) {
 }
 
 func (h header) checkNames() error {
-	if !selectorSyntax().MatchString(h.selector) {
+	if !isLabel(h.selector) {
 		return fmt.Errorf("the selector %s is not one label of letters, digits and hyphens", check.Quote(h.selector))
 	}
-	if !check.IsName(h.record()) {
+	valid := check.IsName(h.record())
+	for label := range strings.SplitSeq(h.domain, ".") {
+		valid = valid && isLabel(strings.TrimPrefix(label, "_"))
+	}
+	if !valid {
 		return fmt.Errorf("the domain %s is not a DNS name, or is too long", check.Quote(h.domain))
 	}
 	return nil
+}
+
+func isLabel(text string) bool {
+	return len(text) <= 63 && check.IsWord(text, "-") && strings.Trim(text, "-") == text
 }
 
 func (h header) record() string { return h.selector + "._apertoid." + h.domain }

@@ -6,6 +6,8 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -44,6 +46,7 @@ type Verifier struct {
 	config  proof.Config
 	options Options
 	known   *lru.Cache[string, knownKey]
+	parse   func(string) (records.ApertoID, error)
 }
 
 // NewVerifier checks the options. It sends nothing.
@@ -58,7 +61,7 @@ func NewVerifier(config proof.Config, options Options) (*Verifier, error) {
 	if err := errors.Join(configErr, err); err != nil {
 		return nil, err
 	}
-	return &Verifier{config, options, known}, nil
+	return &Verifier{config, options, known, check.Remember(records.ParseApertoID)}, nil
 }
 
 // verification is the state of one request's checks.
@@ -85,29 +88,34 @@ func (v *Verifier) Verify(ctx context.Context, field string, request Request) pr
 func (c *verification) parse(field string) bool {
 	var err error
 	if c.header, err = parseHeader(field); err != nil {
-		return c.Fail("header", Malformed, err.Error())
+		return c.Fail("header", Malformed, proof.CauseMalformed, err.Error())
 	}
 	c.Verdict.Domain, c.Verdict.Record = c.header.domain, c.header.record()
+	if err := c.request.checkMethod(); err != nil {
+		return c.Fail("header", Malformed, proof.CauseMalformed, err.Error())
+	}
 	return c.OK("header", "claims to be "+c.header.record())
 }
 
 func (c *verification) findPolicy(ctx context.Context) bool {
 	name := "_apertoid." + c.header.domain
 	answer, err := c.Records(ctx, name, version)
-	if errors.Is(err, proof.ErrBogus) {
-		c.Verdict.Security = proof.Bogus
-	}
+	// A verifier discards the records whose first tag is not the version (draft-ferro-dnsop-apertoid §7.1).
+	answer.Values = slices.DeleteFunc(answer.Values, func(value string) bool {
+		first, _, _ := strings.Cut(value, ";")
+		return !check.HasVersion(first, version)
+	})
 	switch {
 	case err != nil:
-		return c.Fail("domain", proof.TempError, err.Error())
+		return c.FailLookup("domain", err)
 	case len(answer.Values) == 0:
-		return c.Fail("domain", proof.None, name+" holds no policy, so the domain does not use ApertoID")
+		return c.Fail("domain", proof.None, proof.CauseNoPolicy, name+" holds no policy, so the domain does not use ApertoID")
 	case len(answer.Values) > 1:
-		return c.Fail("domain", proof.PermError, name+" holds more than one policy")
+		return c.Fail("domain", proof.PermError, proof.CauseRecordInvalid, name+" holds more than one policy")
 	}
 	policy, err := records.ParseApertoIDPolicy(answer.Values[0])
 	if err != nil {
-		return c.Fail("domain", proof.PermError, name+" is malformed: "+err.Error())
+		return c.Fail("domain", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+err.Error())
 	}
 	c.mode = policy.Mode
 	return c.OK("domain", name+" has p="+c.mode)
@@ -116,16 +124,20 @@ func (c *verification) findPolicy(ctx context.Context) bool {
 func (c *verification) checkSignature(ctx context.Context) {
 	if c.agent.Key.IsZero() {
 		c.Verdict.Result = proof.Pass
-		c.Unprove("signature", "the record has a url and no key, so anyone can send this header")
+		c.Unprove("signature", proof.CauseNoKey, "the record has a url and no key, so anyone can send this header")
 		return
 	}
-	if !ed25519.Verify(c.agent.Key.Bytes, c.header.signingInput(c.request), c.header.signature) {
-		c.Fail("signature", SigInvalid, "made with another key, or for another method, target or body")
+	switch valid := ed25519.Verify(c.agent.Key.Bytes, c.header.signingInput(c.request), c.header.signature); {
+	case !valid && c.request.BodyUnseen:
+		c.Fail("signature", proof.None, proof.CauseBodyUnseen, "the signature cannot be checked without the body")
+		return
+	case !valid:
+		c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "made with another key, or for another method, target or body")
 		return
 	}
 	c.OK("signature", "covers the method, the target and the body")
 	if c.Fresh(ctx, c.header.record(), c.header.nonce, c.header.signed.Add(c.verifier.options.Window), NonceReused) {
-		c.Pass()
+		c.PassWithBody(c.request.BodyUnseen)
 	}
 }
 
@@ -133,6 +145,8 @@ func (c *verification) action() (proof.Action, string) {
 	switch result := c.Verdict.Result; {
 	case result == proof.Pass:
 		return proof.Accept, "the domain has declared the agent"
+	case c.Verdict.Cause == proof.CauseBodyUnseen:
+		return proof.Accept, "nothing was found wrong, so the request counts as unsigned"
 	case result == Malformed || result == TimestampInvalid || result == NonceReused:
 		return proof.Reject, "no policy admits a malformed, stale or replayed signature"
 	case result == proof.TempError && (c.mode == "" || c.mode == "reject"):

@@ -10,9 +10,11 @@ import (
 	"crypto"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/httpsig"
 	"github.com/keyzone/keyzone/proof/apertoid"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/proof/saip"
@@ -39,7 +41,19 @@ type SignOptions struct {
 	ID string
 	// Fields names the headers that UASI signs beside the method and the URL.
 	Fields []string
+	// Format is the form of a UASI signature. The default is FormatField.
+	Format Format
 }
+
+// Format is a form in which UASI signs a request.
+type Format string
+
+// The formats.
+const (
+	FormatField   Format = "uasi-signature" // the field of revision -00
+	FormatRFC9421 Format = "rfc9421"        // the profile of revision -01
+	FormatBoth    Format = "both"
+)
 
 // Current makes a Key a KeySource that never changes.
 func (k Key) Current() (Key, error) { return k, nil }
@@ -57,11 +71,17 @@ func (k Key) owner() (records.Owner, error) {
 }
 
 // Sign gives the headers that sign a request with this body. It neither changes the request nor reads from it.
-// Beside the signature stands the User-Agent of a SAIP letter of intent, if the request has none.
+// Give them to the request with Apply, and send it over TLS.
+//
+// Beside the signature stand the headers that it needs: a signed Content-Type in its normal form,
+// Content-Digest for RFC 9421, and the User-Agent of a SAIP letter of intent if the request has none.
 func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Header, error) {
 	owner, err := k.owner()
 	if err != nil {
 		return nil, err
+	}
+	if options.Format != "" && owner.Protocol != records.ProtocolUASI {
+		return nil, fmt.Errorf("a format is for UASI, and %s is %s", k.Record, owner.Protocol.Title())
 	}
 	header, domain := http.Header{}, owner.Domain.Bare()
 	method, target := check.RequestLine(r)
@@ -72,16 +92,7 @@ func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Heade
 		name = apertoid.Header
 		value, err = signer.Sign(apertoid.Request{Method: method, Target: target, Body: body}, time.Now())
 	case records.ProtocolUASI:
-		signer := uasi.Signer{Domain: domain, Selector: owner.Label, Key: k.Signer, Secret: k.Secret, Fields: options.Fields}
-		if len(k.Secret) > 0 {
-			record, err := records.ParseUASI(k.Value)
-			if err != nil {
-				return nil, fmt.Errorf("the value of %s, which holds the salt, is malformed: %w", k.Record, err)
-			}
-			signer.Salt = record.Key.Bytes
-		}
-		name = uasi.Header
-		value, err = signer.Sign(uasi.HTTP(r, body), time.Now())
+		header, err = k.signUASI(owner, r, body, options)
 	default:
 		signer := saip.Signer{Key: k.Signer, VendorKey: owner.Kind == records.KindVendor, Record: k.Value}
 		if signer.ID, err = saipID(owner, options.ID); err != nil {
@@ -96,8 +107,20 @@ func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Heade
 	if err != nil {
 		return nil, fmt.Errorf("signing as %s: %w", k.Record, err)
 	}
-	header.Set(name, value)
+	if name != "" {
+		header.Set(name, value)
+	}
 	return header, nil
+}
+
+// Apply gives a request the headers from Key.Sign. A UASI signature goes beside any that are there, as a gateway's must.
+func Apply(header, signed http.Header) {
+	for name, values := range signed {
+		if strings.EqualFold(name, uasi.Header) || name == httpsig.InputHeader || name == httpsig.SignatureHeader {
+			values = slices.Concat(header[name], values)
+		}
+		header[name] = values
+	}
 }
 
 func saipID(owner records.Owner, chosen string) (string, error) {

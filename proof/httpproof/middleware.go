@@ -13,7 +13,12 @@ type outcomeKey struct{}
 
 // Identity gives the verdict that proves who sent the request, inside Middleware.
 // Anyone can publish a key under a domain of their own, so check its Domain before granting anything.
-func Identity(ctx context.Context) (proof.Verdict, bool) { return OutcomeOf(ctx).Identity() }
+func Identity(ctx context.Context) (proof.Verdict, bool) {
+	if outcome := OutcomeOf(ctx); outcome.Action.Admits() {
+		return outcome.Identity()
+	}
+	return proof.Verdict{}, false
+}
 
 // OutcomeOf gives all that Middleware found, failures that the policy let through included.
 func OutcomeOf(ctx context.Context) Outcome {
@@ -28,21 +33,25 @@ func (v *Verifier) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		r = r.WithContext(r.Context()) // a copy, as Verify replaces the body
 		outcome, err := v.Verify(r)
-		if err != nil {
-			http.Error(w, err.Error(), statusOf(err))
-			return
-		}
-		if v.options.Observe != nil {
+		if err != nil && v.options.ObserveError != nil {
+			v.options.ObserveError(r, statusOf(err), err)
+		} else if err == nil && v.options.Observe != nil {
 			v.options.Observe(r, outcome)
 		}
 		if outcome.SAIP != nil {
 			outcome.SAIP.SetResponseHeaders(w.Header())
 		}
-		if outcome.Action.Admits() {
+		switch {
+		case outcome.Action.Admits() || v.options.LogOnly:
 			next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), outcomeKey{}, outcome)))
-			return
+		case err != nil:
+			if r.ContentLength != 0 && r.ProtoMajor == 1 {
+				w.Header().Set("Connection", "close") // or the server would wait for the body before it replies
+			}
+			http.Error(w, err.Error(), statusOf(err))
+		default:
+			refuse(w, outcome)
 		}
-		refuse(w, outcome)
 	})
 }
 
@@ -52,27 +61,38 @@ func statusOf(err error) int {
 		return http.StatusRequestEntityTooLarge
 	case errors.Is(err, ErrHeaderTooLarge):
 		return http.StatusRequestHeaderFieldsTooLarge
+	case errors.Is(err, ErrOverloaded):
+		return http.StatusServiceUnavailable
 	case errors.Is(err, ErrWrongHost):
 		return http.StatusMisdirectedRequest
 	}
 	return http.StatusBadRequest
 }
 
+// Status gives the status with which Middleware turns the request away, or 200.
+func (o Outcome) Status() int {
+	switch o.Action {
+	case proof.Accept, proof.Flag:
+		return http.StatusOK
+	case proof.Throttle:
+		return http.StatusTooManyRequests
+	case proof.Defer:
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusForbidden
+}
+
 // refuse tells the sender the result and not the reason, which can name the receiver's resolver and rules.
 func refuse(w http.ResponseWriter, outcome Outcome) {
-	status, text := http.StatusForbidden, "the request is not signed"
-	switch outcome.Action {
-	case proof.Throttle:
-		status = http.StatusTooManyRequests
-	case proof.Defer:
-		status = http.StatusServiceUnavailable
-	}
+	status, text := outcome.Status(), "the request is not signed"
 	if status != http.StatusForbidden {
 		w.Header().Set("Retry-After", "1")
 	}
 	if len(outcome.Verdicts) > 0 {
 		verdict := outcome.Verdicts[0]
-		text = fmt.Sprintf("%s: result %s, action %s", verdict.Protocol.Title(), verdict.Result, outcome.Action)
+		if text = fmt.Sprintf("%s: result %s, action %s", verdict.Protocol.Title(), verdict.Result, outcome.Action); verdict.Cause != "" {
+			text += ", cause " + string(verdict.Cause)
+		}
 	}
 	http.Error(w, text, status)
 }

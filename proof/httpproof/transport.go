@@ -11,7 +11,6 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/keyzone/keyzone/proof/uasi"
 	"github.com/keyzone/keyzone/records"
 )
 
@@ -89,12 +88,7 @@ func (t *Transport) sign(r *http.Request) error {
 	if r.Header == nil {
 		r.Header = http.Header{}
 	}
-	for name, values := range signed {
-		if strings.EqualFold(name, uasi.Header) { // a gateway signs beside the sender
-			values = append(r.Header[name], values...)
-		}
-		r.Header[name] = values
-	}
+	Apply(r.Header, signed)
 	return err
 }
 
@@ -114,13 +108,17 @@ func outgoingBody(r *http.Request, limit int64) ([]byte, error) {
 	return bufferBody(r, limit)
 }
 
-// bufferBody reads a request's body, and leaves the same bytes there to be read again.
+// bufferBody reads a request's body, and leaves the same bytes there to be read again, also after an error.
 func bufferBody(r *http.Request, limit int64) ([]byte, error) {
-	if r.Body == nil {
+	if r.Body == nil || r.Body == http.NoBody {
 		return nil, nil
 	}
 	body, err := readUpTo(r.Body, r.ContentLength, limit)
 	if err != nil {
+		r.Body = struct {
+			io.Reader
+			io.Closer
+		}{io.MultiReader(bytes.NewReader(body), r.Body), r.Body}
 		return nil, err
 	}
 	_ = r.Body.Close()
@@ -128,15 +126,16 @@ func bufferBody(r *http.Request, limit int64) ([]byte, error) {
 	return body, nil
 }
 
+// readUpTo gives what it has read with an error too.
 func readUpTo(source io.Reader, declared, limit int64) (body []byte, err error) {
 	if declared <= limit {
 		// The larger of the two survives an overflow.
 		if body, err = io.ReadAll(io.LimitReader(source, max(limit, limit+1))); err != nil {
-			return nil, fmt.Errorf("reading the body: %w", err)
+			return body, fmt.Errorf("reading the body: %w", err)
 		}
 	}
 	if max(declared, int64(len(body))) > limit {
-		return nil, fmt.Errorf("%w: the limit is %d bytes", ErrBodyTooLarge, limit)
+		return body, fmt.Errorf("%w: the limit is %d bytes", ErrBodyTooLarge, limit)
 	}
 	return body, nil
 }

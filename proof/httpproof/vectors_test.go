@@ -15,7 +15,13 @@ import (
 	. "github.com/keyzone/keyzone/proof/internal/prooftest"
 )
 
-func TestTheReferenceLibrariesVerdicts(t *testing.T) {
+func TestTheReferenceLibrariesVerdicts(t *testing.T) { compareVerdicts(t, "proof-vectors.json") }
+
+func TestTheUASILibrarysRFC9421Verdicts(t *testing.T) {
+	compareVerdicts(t, "uasi-rfc9421-vectors.json")
+}
+
+func compareVerdicts(t *testing.T, file string) {
 	var vectors struct {
 		At      time.Time
 		Records map[string]string
@@ -24,7 +30,7 @@ func TestTheReferenceLibrariesVerdicts(t *testing.T) {
 			Result        proof.Result
 		}
 	}
-	if err := json.Unmarshal(Must(os.ReadFile(testenv.Data(t, "proof-vectors.json"))), &vectors); err != nil || len(vectors.Cases) == 0 {
+	if err := json.Unmarshal(Must(os.ReadFile(testenv.Data(t, file))), &vectors); err != nil || len(vectors.Cases) == 0 {
 		t.Fatal("no cases:", err)
 	}
 	w := New()

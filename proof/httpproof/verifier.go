@@ -2,6 +2,7 @@ package httpproof
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -9,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/apertoid"
@@ -21,7 +23,12 @@ import (
 var (
 	ErrHeaderTooLarge = errors.New("the signature headers are too large")
 	ErrWrongHost      = errors.New("the request is for another host")
+	// ErrOverloaded is for a request's Body to give, when the receiver has no room to hold it.
+	ErrOverloaded = errors.New("too many bodies are being verified")
 )
+
+// maxWait bounds all the look-ups for one request, whose sender may have chosen slow servers.
+const maxWait = 20 * time.Second
 
 // Options holds the receiver's choices. The zero value verifies UASI and ApertoID; SAIP needs its Vendors.
 type Options struct {
@@ -33,6 +40,14 @@ type Options struct {
 	// Require turns away every request that proves no identity. Without it, an
 	// unsigned request goes through, and so does a failed one under a lax policy.
 	Require bool
+	// Strict turns away a failed signature whatever its domain's policy says, and defers one that cannot be checked.
+	Strict bool
+	// Allow turns away every request that does not prove one of these senders, and Deny
+	// every request that claims one. An entry is a domain or a key's record, and its first
+	// label may hold a *. Deny also takes a domain's subdomains, and wins over Allow.
+	Allow, Deny []string
+	// LogOnly makes Middleware hand on what it would turn away, with no Identity.
+	LogOnly bool
 	// Hosts lists this server's names, without ports. If it is empty, a UASI
 	// signature made for another server passes here too, with that server's Host.
 	Hosts []string
@@ -45,36 +60,22 @@ type Options struct {
 	AgentURL func(*http.Request) string
 	// Sender gives the domain that a request must be from, if any. Its UASI policy then judges an unsigned request too.
 	Sender func(*http.Request) string
+	// BodyUnseen reports whether the request may have a body that is not in it, as in
+	// forward-auth. Then no body is read, and a signature that covers one proves nothing.
+	BodyUnseen func(*http.Request) bool
 	// Observe sees each outcome in Middleware, before the response is written. Logs and metrics go here.
 	Observe func(*http.Request, Outcome)
-}
-
-// Outcome is the judgement of one request.
-type Outcome struct {
-	// Verdicts has one entry for each protocol that the request uses. The one that decided Action is first.
-	Verdicts []proof.Verdict
-	// SAIP holds the class and the violations. It is nil if there is no SAIP header.
-	SAIP *saip.Verdict
-	// Action is the strictest of the verdicts' actions, and of Require.
-	Action proof.Action
-}
-
-// Identity gives the first verdict that proves who sent the request.
-func (o Outcome) Identity() (proof.Verdict, bool) {
-	for _, verdict := range o.Verdicts {
-		if verdict.Proved {
-			return verdict, true
-		}
-	}
-	return proof.Verdict{}, false
+	// ObserveError sees each request in Middleware that has no outcome, with the status that is due.
+	ObserveError func(r *http.Request, status int, err error)
 }
 
 // Verifier checks requests in all three protocols, with one resolver and one replay cache. It is safe for concurrent use.
 type Verifier struct {
-	options  Options
-	saip     *saip.Verifier
-	uasi     *uasi.Verifier
-	apertoid *apertoid.Verifier
+	options     Options
+	saip        *saip.Verifier
+	uasi        *uasi.Verifier
+	apertoid    *apertoid.Verifier
+	allow, deny senders
 }
 
 // NewVerifier checks the options. It sends nothing.
@@ -90,6 +91,12 @@ func NewVerifier(options Options) (*Verifier, error) {
 		options.Source = remoteAddr
 	}
 	v := &Verifier{options: options}
+	if v.allow, err = parseSenders(options.Allow); err != nil {
+		return nil, fmt.Errorf("the allow list: %w", err)
+	}
+	if v.deny, err = parseSenders(options.Deny); err != nil {
+		return nil, fmt.Errorf("the deny list: %w", err)
+	}
 	if v.saip, err = saip.NewVerifier(config, options.SAIP); err != nil {
 		return nil, err
 	}
@@ -113,31 +120,36 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	if err := v.checkEnvelope(r); err != nil {
 		return Outcome{}, err
 	}
-	has := func(name string) bool { return len(r.Header.Values(name)) > 0 }
+	hasUASI, hasApertoID := uasi.Signed(r.Header), len(r.Header.Values(apertoid.Header)) > 0
+	unseen := v.options.BodyUnseen != nil && v.options.BodyUnseen(r)
 	var body []byte
-	if has(uasi.Header) || has(apertoid.Header) {
+	if (hasUASI || hasApertoID) && !unseen {
 		var err error
 		if body, err = bufferBody(r, v.options.MaxBody); err != nil {
 			return Outcome{}, err
 		}
 	}
+	ctx, cancel := context.WithTimeout(check.LimitLookups(r.Context()), maxWait)
+	defer cancel()
 	var outcome Outcome
 	method, target := check.RequestLine(r)
 	if field := single(r, saip.Header); field != "" {
-		outcome.SAIP = new(v.saip.Verify(r.Context(), field, saip.Request{Method: method, Target: target, Source: v.options.Source(r), UserAgent: r.UserAgent()}))
+		outcome.SAIP = new(v.saip.Verify(ctx, field, saip.Request{Method: method, Target: target, Source: v.options.Source(r), UserAgent: r.UserAgent()}))
 		outcome.Verdicts = append(outcome.Verdicts, outcome.SAIP.Verdict)
 	}
 	sender := ask(v.options.Sender, r)
-	if has(uasi.Header) || sender != "" {
+	if hasUASI || sender != "" {
 		message := uasi.HTTP(r, body)
-		message.Domain = sender
-		outcome.Verdicts = append(outcome.Verdicts, v.uasi.Verify(r.Context(), message).Verdict)
+		message.Domain, message.BodyUnseen = sender, unseen
+		verdict := v.uasi.Verify(ctx, message)
+		outcome.Verdicts = append(outcome.Verdicts, verdict.Verdict)
+		outcome.signatures = slices.DeleteFunc(verdict.Signatures, func(s proof.Verdict) bool { return sender != "" && s.Domain != verdict.Domain })
 	}
-	if has(apertoid.Header) {
-		request := apertoid.Request{Method: method, Target: target, Body: body, AgentURL: ask(v.options.AgentURL, r)}
-		outcome.Verdicts = append(outcome.Verdicts, v.apertoid.Verify(r.Context(), single(r, apertoid.Header), request))
+	if hasApertoID {
+		request := apertoid.Request{Method: method, Target: target, Body: body, BodyUnseen: unseen, AgentURL: ask(v.options.AgentURL, r)}
+		outcome.Verdicts = append(outcome.Verdicts, v.apertoid.Verify(ctx, single(r, apertoid.Header), request))
 	}
-	outcome.decide(v.options.Require)
+	v.decide(&outcome)
 	return outcome, nil
 }
 
@@ -152,8 +164,8 @@ func ask(hook func(*http.Request) string, r *http.Request) string {
 }
 
 func (v *Verifier) checkEnvelope(r *http.Request) error {
-	host := (&url.URL{Host: r.Host}).Hostname()
-	if hosts := v.options.Hosts; len(hosts) > 0 && !slices.ContainsFunc(hosts, func(own string) bool { return strings.EqualFold(own, host) }) {
+	host := strings.TrimSuffix((&url.URL{Host: r.Host}).Hostname(), ".")
+	if hosts := v.options.Hosts; len(hosts) > 0 && !slices.ContainsFunc(hosts, func(own string) bool { return strings.EqualFold(strings.TrimSuffix(own, "."), host) }) {
 		return ErrWrongHost
 	}
 	for _, name := range []string{saip.Header, uasi.Header, apertoid.Header} {
@@ -163,19 +175,4 @@ func (v *Verifier) checkEnvelope(r *http.Request) error {
 		}
 	}
 	return nil
-}
-
-func (o *Outcome) decide(require bool) {
-	o.Action = proof.Accept
-	for i, verdict := range o.Verdicts {
-		if check.Stricter(verdict.Action, o.Action) {
-			o.Action, o.Verdicts[0], o.Verdicts[i] = verdict.Action, verdict, o.Verdicts[0]
-		}
-	}
-	if _, proved := o.Identity(); require && !proved && o.Action.Admits() {
-		o.Action = proof.Reject
-		if slices.ContainsFunc(o.Verdicts, func(v proof.Verdict) bool { return v.Result == proof.TempError }) {
-			o.Action = proof.Defer
-		}
-	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/time/rate"
 
+	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
 )
@@ -60,7 +61,7 @@ func (c *verification) checkALOIHash() bool {
 	declared := records.ALOIHash(c.record.text)
 	if declared != c.header.aloiHash {
 		c.verdict.Violations = []Violation{{"aloi-hash-mismatch", declared, c.header.aloiHash, "block"}}
-		return c.Fail("aloi", ALOIMismatch, "the request is not signed under the letter of intent that DNS holds")
+		return c.Fail("aloi", ALOIMismatch, proof.CauseRecordMismatch, "the request is not signed under the letter of intent that DNS holds")
 	}
 	return true
 }

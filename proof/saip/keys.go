@@ -32,14 +32,14 @@ func (c *verification) authenticate(ctx context.Context) bool {
 	case h.alg == algEd25519 && h.rollingKey == nil:
 		return c.findSigner(ctx, vendorName, h.canonical(c.request), h.signature) && c.OK("signature", "made with the vendor's key")
 	case !check.IsName(agentName):
-		return c.Fail("key", Malformed, "the id does not end in an instance that is a DNS label")
+		return c.Fail("key", Malformed, proof.CauseMalformed, "the id does not end in an instance that is a DNS label")
 	case h.alg == algHMAC:
 		found, ok := c.fetch(ctx, agentName)
 		return ok && c.choose(agentName, found, NoKey) && c.checkRolling(ctx)
 	case !c.findSigner(ctx, agentName, h.certified(c.request), h.certificate):
 		return false
 	case !ed25519.Verify(h.rollingKey, h.canonical(c.request), h.signature):
-		return c.Fail("signature", SigInvalid, "rcert is valid, but the key that it certifies did not sign this request")
+		return c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "rcert is valid, but the key that it certifies did not sign this request")
 	}
 	return c.OK("signature", "made with a rolling key that the agent's key certifies")
 }
@@ -52,18 +52,18 @@ func (c *verification) fetch(ctx context.Context, name string) (found []publishe
 		return nil, false
 	}
 	if answer.ZeroTTL && len(answer.Values) > 0 {
-		return nil, c.Fail("key", proof.PermError, name+" has a TTL of 0, which SAIP forbids for a key")
+		return nil, c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" has a TTL of 0, which SAIP forbids for a key")
 	}
 	var problem error
 	for _, text := range answer.Values {
-		if record, err := records.ParseSAIP(text); err != nil {
+		if record, err := c.parseRecord(text); err != nil {
 			problem = err
 		} else {
 			found = append(found, published{record, text})
 		}
 	}
 	if len(found) == 0 && problem != nil {
-		return nil, c.Fail("key", proof.PermError, name+" is malformed: "+problem.Error())
+		return nil, c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+problem.Error())
 	}
 	return found, true
 }
@@ -93,11 +93,11 @@ func (c *verification) choose(name string, found []published, ifNone proof.Resul
 		c.record = found[live]
 		return c.OK("key", fmt.Sprintf("found at %s (%s)", name, c.Verdict.Security))
 	case len(found) > 0:
-		return c.Fail("key", Expired, fmt.Sprintf("the record at %s expired at %s", name, check.Moment(found[0].Expires)))
+		return c.Fail("key", Expired, proof.CauseKeyExpired, fmt.Sprintf("the record at %s expired at %s", name, check.Moment(found[0].Expires)))
 	case ifNone == SigInvalid:
-		return c.Fail("signature", ifNone, "made for another request, or with a key that is not at "+name)
+		return c.Fail("signature", ifNone, proof.CauseSignatureInvalid, "made for another request, or with a key that is not at "+name)
 	}
-	return c.Fail("key", ifNone, name+" holds no key: it is revoked, or was never published")
+	return c.Fail("key", ifNone, proof.CauseNoKey, name+" holds no key: it is revoked, or was never published")
 }
 
 func (c *verification) expired(p published) bool {
@@ -126,9 +126,9 @@ func (c *verification) signedWithClaimedKey() bool {
 
 func (c *verification) selfAsserted() bool {
 	if !c.signedWithClaimedKey() {
-		return c.Fail("signature", SigInvalid, "made for another request, or not with the header's pk")
+		return c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "made for another request, or not with the header's pk")
 	}
-	return c.Fail("key", SelfAsserted, "signed with the header's own pk, for which no known domain vouches")
+	return c.Fail("key", SelfAsserted, proof.CauseNoKey, "signed with the header's own pk, for which no known domain vouches")
 }
 
 // checkMAC follows SAIP §10.5.6.5. An agent may leave the binding out.
@@ -137,11 +137,11 @@ func (c *verification) checkMAC() bool {
 	case h.mac == nil:
 		return true
 	case !bytes.Equal(h.mac, c.record.MAC):
-		return c.Fail("mac", MACMismatch, h.mac.String()+" is not the mac in the record")
+		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, h.mac.String()+" is not the mac in the record")
 	case key.IsZero() || !ed25519.Verify(key.Bytes, h.attested(), h.macProof):
-		return c.Fail("mac", MACMismatch, "mac_proof was not made with the record's key for this request")
+		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, "mac_proof was not made with the record's key for this request")
 	case h.virtualMAC() && !bytes.Equal(h.mac, records.VirtualMAC(key)):
-		return c.Fail("mac", MACMismatch, h.mac.String()+" is a virtual MAC, and does not derive from the key")
+		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, h.mac.String()+" is a virtual MAC, and does not derive from the key")
 	}
 	return c.OK("mac", c.header.mac.String()+" is attested")
 }
@@ -160,13 +160,13 @@ func (c *verification) checkSource(ctx context.Context) (Class, bool) {
 	outside := source.String() + " is outside the record's ip and asn"
 	switch inside, err := c.sourceWithin(ctx, c.record); {
 	case err != nil:
-		return FalseClaim, c.Fail("source", proof.TempError, "looking up the ASN of "+source.String()+": "+err.Error())
+		return FalseClaim, c.Fail("source", proof.TempError, proof.CauseReceiverFailure, "looking up the ASN of "+source.String()+": "+err.Error())
 	case inside:
 		return Verified, c.OK("source", source.String()+" is in the record's network")
 	case uncheckedASN:
 		outside = source.String() + " is outside the record's ip, and the receiver has no ASN look-up"
 	case !c.options.TolerateSource:
-		return FalseClaim, c.Fail("source", SourceMismatch, outside)
+		return FalseClaim, c.Fail("source", SourceMismatch, proof.CauseRecordMismatch, outside)
 	}
 	c.Note("source", false, outside)
 	return PartlyVerified, true

@@ -86,11 +86,11 @@ func (c *verification) checkRolling(ctx context.Context) bool {
 	var err error
 	if c.options.Sequences != nil {
 		if next, err = c.options.Sequences.Next(ctx, c.header.id); err != nil {
-			return c.Fail("signature", proof.TempError, "fetching the sequence: "+err.Error())
+			return c.Fail("signature", proof.TempError, proof.CauseReceiverFailure, "fetching the sequence: "+err.Error())
 		}
 	}
 	if len(next.Master) < minMaster {
-		return c.Fail("signature", NoKey, algHMAC+" needs a shared secret, and the receiver has none for this id")
+		return c.Fail("signature", NoKey, proof.CauseNoKey, algHMAC+" needs a shared secret, and the receiver has none for this id")
 	}
 	canonical := c.header.canonical(c.request)
 	signedAt := func(sequence uint64) bool {
@@ -104,17 +104,17 @@ func (c *verification) checkRolling(ctx context.Context) bool {
 	if next.Sequence > 0 && signedAt(next.Sequence-1) {
 		// A client whose response was lost tries the same key again. It must learn where to go on.
 		c.verdict.NextSequence = next.Sequence
-		return c.Fail("signature", SequenceReused, "the rolling key has been used before")
+		return c.Fail("signature", SequenceReused, proof.CauseReplayDetected, "the rolling key has been used before")
 	}
-	return c.Fail("signature", SigInvalid, "made with another secret, for another request, or outside the sequence window")
+	return c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "made with another secret, for another request, or outside the sequence window")
 }
 
 func (c *verification) useSequence(ctx context.Context, sequence uint64) bool {
 	switch unused, err := c.options.Sequences.Use(ctx, c.header.id, sequence); {
 	case err != nil:
-		return c.Fail("signature", proof.TempError, "storing the sequence: "+err.Error())
+		return c.Fail("signature", proof.TempError, proof.CauseReceiverFailure, "storing the sequence: "+err.Error())
 	case !unused:
-		return c.Fail("signature", SequenceReused, "the rolling key has been used before")
+		return c.Fail("signature", SequenceReused, proof.CauseReplayDetected, "the rolling key has been used before")
 	}
 	c.verdict.NextSequence = sequence + 1
 	return c.OK("signature", fmt.Sprintf("made with rolling key %d", sequence))

@@ -89,6 +89,7 @@ type Verifier struct {
 	options Options
 	rules   ruleSet
 	ledger  *ledger
+	parse   func(string) (records.SAIP, error)
 }
 
 // NewVerifier checks the options. It sends nothing.
@@ -112,25 +113,26 @@ func NewVerifier(config proof.Config, options Options) (*Verifier, error) {
 	if err := cmp.Or(rulesErr, ledgerErr, err); err != nil {
 		return nil, err
 	}
-	return &Verifier{config, options, rules, ledger}, nil
+	return &Verifier{config, options, rules, ledger, check.Remember(records.ParseSAIP)}, nil
 }
 
 // verification is the state of one request's checks.
 type verification struct {
 	check.Run
-	options Options
-	verdict *Verdict
-	request Request
-	header  header
-	record  published // the one that vouches for the request
+	options     Options
+	parseRecord func(string) (records.SAIP, error)
+	verdict     *Verdict
+	request     Request
+	header      header
+	record      published // the one that vouches for the request
 }
 
 // Verify judges a request by the value of its header, which is empty if it has none.
 func (v *Verifier) Verify(ctx context.Context, field string, request Request) Verdict {
 	verdict := Verdict{Verdict: proof.Verdict{Protocol: records.ProtocolSAIP}}
-	c := verification{Run: check.Start(v.config, &verdict.Verdict), options: v.options, verdict: &verdict, request: request}
+	c := verification{Run: check.Start(v.config, &verdict.Verdict), options: v.options, parseRecord: v.parse, verdict: &verdict, request: request}
 	if field == "" {
-		c.Fail("header", proof.None, "the request has no SAIP header")
+		c.Fail("header", proof.None, proof.CauseUnsigned, "the request has no SAIP header")
 		c.Decide(proof.Accept, "an anonymous request is permitted")
 		return verdict
 	}
@@ -165,7 +167,7 @@ func (c *verification) parse(field string) bool {
 	var err error
 	c.header, err = parseHeader(field)
 	if err := cmp.Or(err, c.request.check()); err != nil {
-		return c.Fail("header", Malformed, err.Error())
+		return c.Fail("header", Malformed, proof.CauseMalformed, err.Error())
 	}
 	c.verdict.ID = c.header.id
 	return c.OK("header", "claims to be "+c.header.id)
@@ -179,5 +181,5 @@ func (c *verification) findVendor() bool {
 	if c.header.claimedKey != nil {
 		return c.selfAsserted()
 	}
-	return c.Fail("vendor", UnknownVendor, "the receiver knows no domain for the vendor "+vendor)
+	return c.Fail("vendor", UnknownVendor, proof.CauseUnknownVendor, "the receiver knows no domain for the vendor "+vendor)
 }

@@ -3,37 +3,25 @@ package uasi
 import (
 	"crypto"
 	"crypto/ecdsa"
-	"crypto/ed25519"
 	"crypto/hkdf"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/sha256"
-	"encoding/asn1"
-	"errors"
-	"math/big"
 
-	"github.com/keyzone/keyzone/proof/internal/check"
+	"github.com/keyzone/keyzone/internal/httpsig"
 	"github.com/keyzone/keyzone/records"
 )
 
-// scalarSize is the length of each half of an es256 signature, which is r and s side by side (RFC 7518 §3.4).
-const scalarSize = 32
+// maxRSABits bounds what a check costs, since a sender chooses its key.
+const maxRSABits = 8192
 
 func signWithKey(key crypto.Signer, algorithm records.Algorithm, input []byte) ([]byte, error) {
-	if algorithm == records.Ed25519 {
-		return check.SignEd25519(key, input)
+	if algorithm != records.RS256 {
+		return httpsig.SignBase(key, input)
 	}
 	digest := sha256.Sum256(input)
-	value, err := key.Sign(rand.Reader, digest[:], crypto.SHA256)
-	if err != nil || algorithm == records.RS256 {
-		return value, err
-	}
-	var pair struct{ R, S *big.Int }
-	if _, err := asn1.Unmarshal(value, &pair); err != nil || max(pair.R.BitLen(), pair.S.BitLen()) > 8*scalarSize {
-		return nil, errors.New("the key gave a malformed ECDSA signature")
-	}
-	return append(pair.R.FillBytes(make([]byte, scalarSize)), pair.S.FillBytes(make([]byte, scalarSize))...), nil
+	return key.Sign(rand.Reader, digest[:], crypto.SHA256)
 }
 
 func verifyWithKey(key records.PublicKey, input, value []byte) bool {
@@ -41,18 +29,15 @@ func verifyWithKey(key records.PublicKey, input, value []byte) bool {
 	if err != nil {
 		return false
 	}
+	if httpsig.VerifyBase(public, input, value) {
+		return true
+	}
 	digest := sha256.Sum256(input)
 	switch public := public.(type) {
-	case ed25519.PublicKey:
-		return ed25519.Verify(public, input, value)
 	case *ecdsa.PublicKey:
-		if len(value) != 2*scalarSize {
-			return ecdsa.VerifyASN1(public, digest[:], value)
-		}
-		return ecdsa.Verify(public, digest[:], new(big.Int).SetBytes(value[:scalarSize]), new(big.Int).SetBytes(value[scalarSize:]))
+		return ecdsa.VerifyASN1(public, digest[:], value)
 	case *rsa.PublicKey:
-		const maxBits = 8192 // a sender chooses its key, and so what a check costs
-		return public.N.BitLen() <= maxBits && rsa.VerifyPKCS1v15(public, crypto.SHA256, digest[:], value) == nil
+		return public.N.BitLen() <= maxRSABits && rsa.VerifyPKCS1v15(public, crypto.SHA256, digest[:], value) == nil
 	}
 	return false
 }

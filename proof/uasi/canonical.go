@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 )
 
@@ -73,8 +72,10 @@ func bindingOf(m Message) (binding, error) {
 	return b, nil
 }
 
-// fieldName is printable ASCII, without the separators of h and of the field.
-var fieldName = lazy.Regexp(`^[!-9<-~]+$`)
+// isFieldName takes printable ASCII, without the separators of h and of the field.
+func isFieldName(name string) bool {
+	return name != "" && !strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || r == ':' || r == ';' })
+}
 
 // checkSignable also refuses a name that stands twice, with which a short field could make a huge signing input.
 func (b binding) checkSignable(names []string) error {
@@ -85,7 +86,7 @@ func (b binding) checkSignable(names []string) error {
 	for i, name := range names {
 		lower := strings.ToLower(name)
 		unknownPseudo := (b.onlyPseudo || strings.HasPrefix(name, "@")) && !slices.Contains(b.pseudo, lower)
-		if !fieldName().MatchString(name) || unknownPseudo || slices.Contains(b.forbidden, lower) || strings.EqualFold(name, Header) {
+		if !isFieldName(name) || unknownPseudo || slices.Contains(b.forbidden, lower) || strings.EqualFold(name, Header) {
 			return fmt.Errorf("the field %s cannot be signed in this binding", check.Quote(name))
 		}
 		if slices.Contains(names[:i], name) {
@@ -99,18 +100,24 @@ func (c Canonicalization) value(text string) string {
 	if c == Simple {
 		return text
 	}
-	return strings.Join(strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune(check.Space, r) }), " ")
+	return strings.Join(strings.FieldsFunc(text, isSpace), " ")
 }
 
 func (c Canonicalization) body(body []byte) []byte {
 	if c != Relaxed {
 		return body
 	}
-	out := make([]byte, 0, len(body)+2)
-	for line := range bytes.Lines(bytes.TrimRight(body, "\r\n")) {
-		out = append(append(out, bytes.TrimRight(line, "\r\n")...), "\r\n"...)
+	out, end := make([]byte, 0, len(body)+2), 0
+	for line := range bytes.Lines(body) {
+		// A CR that ends no line is text.
+		if text, ended := bytes.CutSuffix(line, []byte("\n")); ended {
+			line = bytes.TrimSuffix(text, []byte("\r"))
+		}
+		if out = append(append(out, line...), "\r\n"...); len(line) > 0 {
+			end = len(out)
+		}
 	}
-	return out
+	return out[:end]
 }
 
 // signingInput follows UASI §7.3. The values of a repeated field are joined, so that adding one breaks the signature.

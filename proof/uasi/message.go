@@ -1,5 +1,6 @@
-// Package uasi signs and verifies the UASI-Signature field (draft-uasi-framework)
-// and applies the sender's published policy.
+// Package uasi signs and verifies messages by draft-uasi-framework, and applies
+// the sender's published policy. A signature is a UASI-Signature field, or as in
+// revision -01 an RFC 9421 signature for HTTP and a DKIM signature for mail.
 //
 // It works on a Message, which is fields and a body. HTTP, Mail, MQTT, CoAP and
 // WebSocket make one by the rules of each binding. The caller's own protocol
@@ -10,8 +11,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/base64"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"mime/quotedprintable"
@@ -41,6 +40,8 @@ type Message struct {
 	Fields []Field
 	// Body has no transfer encoding.
 	Body []byte
+	// BodyUnseen says that the message may have a body that the receiver did not get. Then nothing is proved.
+	BodyUnseen bool
 	// Domain is optional: whom the receiver takes the message to be from. Then
 	// only that domain's signatures count, and its policy judges a message without one.
 	Domain string
@@ -55,7 +56,8 @@ func HTTP(r *http.Request, body []byte) Message {
 		host = ascii
 	}
 	authority := strings.TrimSuffix(strings.ToLower(host), ":443")
-	fields := []Field{{"@method", method}, {"@target-uri", "https://" + authority + target}, {"@authority", authority}, {"host", host}}
+	fields := append(make([]Field, 0, 4+len(r.Header)),
+		Field{"@method", method}, Field{"@target-uri", "https://" + authority + target}, Field{"@authority", authority}, Field{"host", host})
 	for name, values := range r.Header {
 		if !strings.EqualFold(name, "host") {
 			fields = appendFields(fields, name, values)
@@ -133,41 +135,11 @@ func CoAP(host string, path []string, contentFormat int, payload []byte) Message
 	return Message{Binding: "coap", Fields: fields, Body: payload}
 }
 
-// WebSocket describes one message of a connection. The opening handshake is an HTTP request.
-func WebSocket(origin, subprotocol string, payload []byte) Message {
-	return Message{Binding: "websocket", Fields: []Field{{"@origin", origin}, {"@protocol", subprotocol}}, Body: bytes.Trim(payload, check.Space)}
-}
-
-// Wrap puts a JSON payload and its signature in the WebSocket wrapper (UASI §8.5), byte for byte.
-func Wrap(signature string, payload []byte) ([]byte, error) {
-	if !json.Valid(payload) {
-		return nil, errors.New("the payload of a WebSocket wrapper must be JSON")
-	}
-	quoted, err := json.Marshal(signature)
-	return fmt.Appendf(nil, `{"uasi_signature":%s,"payload":%s}`, quoted, payload), err
-}
-
-// Unwrap reads a WebSocket wrapper. Take the payload from the message's Body, which is what Verify checks.
-func Unwrap(origin, subprotocol string, frame []byte) (Message, error) {
-	var wrapper struct {
-		Signature string          `json:"uasi_signature"`
-		Payload   json.RawMessage `json:"payload"`
-	}
-	if err := json.Unmarshal(frame, &wrapper); err != nil {
-		return Message{}, fmt.Errorf("reading the WebSocket wrapper: %w", err)
-	}
-	m := WebSocket(origin, subprotocol, wrapper.Payload)
-	if wrapper.Signature != "" {
-		m.Fields = append(m.Fields, Field{Header, wrapper.Signature})
-	}
-	return m, nil
-}
-
 // values gives every field of a name. Only MQTT's names have case.
 func (m Message) values(name string) (values []string) {
 	exact := m.Binding == "mqtt5" && !strings.HasPrefix(name, "@")
 	for _, field := range m.Fields {
-		if field.Name == name || !exact && strings.EqualFold(field.Name, name) {
+		if field.Name == name || !exact && len(field.Name) == len(name) && strings.EqualFold(field.Name, name) {
 			values = append(values, field.Value)
 		}
 	}

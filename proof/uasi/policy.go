@@ -17,10 +17,11 @@ import (
 
 // policy is the published policy as it bears on one message.
 type policy struct {
-	name     string // where it was found
-	mode     string // empty if none applies
-	percent  int
-	minTrust string
+	name      string // where it was found
+	mode      string // empty if none applies
+	percent   int
+	minTrust  string
+	alignment string
 }
 
 func (c *verification) applyPolicy(ctx context.Context) {
@@ -44,7 +45,7 @@ func (c *verification) action(ctx context.Context) (proof.Action, string) {
 	p, err := c.findPolicy(ctx)
 	if err != nil {
 		if result == proof.Pass {
-			c.Unprove("trust", "the key's answer was not validated, and the domain's mt is unknown")
+			c.Unprove("trust", check.LookupCause(err), "the key's answer was not validated, and the domain's mt is unknown")
 		}
 		return proof.Defer, err.Error()
 	}
@@ -52,8 +53,9 @@ func (c *verification) action(ctx context.Context) (proof.Action, string) {
 		return proof.Accept, "no policy applies"
 	}
 	why := p.name + " says " + p.mode
-	if result == proof.Pass && p.mode != "none" && p.minTrust != "any" {
-		c.Unprove("trust", "the domain has mt="+p.minTrust+", and the key's answer was not validated by a trusted resolver")
+	met := p.minTrust == "any" || p.minTrust == "https" && c.Verdict.Trust == proof.HTTPSVerified
+	if result == proof.Pass && p.mode != "none" && !met {
+		c.Unprove("trust", proof.CauseTrustTooLow, "the domain has mt="+p.minTrust+", and the key's answer was not validated by a trusted resolver")
 		result = Fail
 	}
 	switch {
@@ -69,8 +71,19 @@ func (c *verification) action(ctx context.Context) (proof.Action, string) {
 	return proof.Reject, why
 }
 
-// findPolicy takes the nearest policy that covers the binding, and at each domain the binding's own first.
 func (c *verification) findPolicy(ctx context.Context) (policy, error) {
+	if c.policy == nil {
+		p, err := c.nearestPolicy(ctx)
+		if err != nil {
+			return p, err
+		}
+		c.policy = &p
+	}
+	return *c.policy, nil
+}
+
+// nearestPolicy takes the nearest policy that covers the binding, and at each domain the binding's own first.
+func (c *verification) nearestPolicy(ctx context.Context) (policy, error) {
 	binding := c.message.Binding
 	for i, domain := range policyDomains(c.Verdict.Domain) {
 		for _, name := range []string{"_uasi-policy._" + binding + "." + domain, "_uasi-policy." + domain} {
@@ -84,7 +97,7 @@ func (c *verification) findPolicy(ctx context.Context) (policy, error) {
 			if !covers(record, binding) {
 				return policy{}, nil
 			}
-			p := policy{name: name, mode: record.Mode, percent: *cmp.Or(record.Percent, new(100)), minTrust: cmp.Or(record.MinTrust, "https")}
+			p := policy{name: name, mode: record.Mode, percent: *cmp.Or(record.Percent, new(100)), minTrust: cmp.Or(record.MinTrust, "https"), alignment: record.Alignment}
 			if i > 0 {
 				p.mode = cmp.Or(record.SubdomainMode, record.Mode)
 			}

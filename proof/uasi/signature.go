@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
 )
@@ -21,7 +20,8 @@ type signature struct {
 	canonicalization Canonicalization
 	fields           []string
 	nonce            string
-	length           int // l, or -1
+	length           int  // l, or -1
+	onlyDNS          bool // q=dns/txt
 	bodyHash         string
 	value            []byte
 	unsigned         string // the field with the value of b left out
@@ -32,11 +32,32 @@ var algorithmTags = map[records.Algorithm]string{
 	records.Ed25519: "ed25519-sha256", records.ES256: "es256-sha256", records.RS256: "rs256-sha256", records.KDFHMACSHA256: "kdf-hmac-sha256",
 }
 
-var (
-	nonceSyntax = lazy.Regexp(`^[A-Za-z0-9-]{1,128}$`)
-	bTag        = lazy.Regexp(`((?:^|;)[ \t\r\n]*b[ \t\r\n]*=)[^;]*(;[ \t\r\n]*$)?`)
-	dropSpace   = strings.NewReplacer(" ", "", "\t", "", "\r", "", "\n", "")
-)
+const maxNonce = 128
+
+func dropSpace(text string) string {
+	if !strings.ContainsAny(text, check.Space) {
+		return text
+	}
+	return strings.Join(strings.FieldsFunc(text, isSpace), "")
+}
+
+func isSpace(r rune) bool { return r == ' ' || r == '\t' || r == '\r' || r == '\n' }
+
+// withoutValue cuts the value of b from a field, and a semicolon after it that ends the field.
+func withoutValue(field string) string {
+	start := 0
+	for tag := range strings.SplitSeq(field, ";") {
+		if name, _, _ := strings.Cut(tag, "="); strings.Trim(name, check.Space) == "b" {
+			rest := field[start+len(tag):]
+			if rest == ";" {
+				rest = ""
+			}
+			return field[:start+len(name)+1] + rest
+		}
+		start += len(tag) + 1
+	}
+	return field
+}
 
 func (s *signature) record() string { return s.selector + "._uasi." + s.domain }
 
@@ -60,15 +81,16 @@ func parseSignature(field string) (s signature, err error) {
 		return s, err
 	}
 	s.selector, s.binding, s.nonce = strings.ToLower(tags["s"]), tags["z"], tags["n"]
-	s.canonicalization, s.bodyHash = Canonicalization(tags["c"]), dropSpace.Replace(tags["bh"])
-	s.unsigned = bTag().ReplaceAllString(strings.Trim(field, check.Space), "$1")
+	s.canonicalization, s.bodyHash = Canonicalization(tags["c"]), dropSpace(tags["bh"])
+	s.unsigned = withoutValue(strings.Trim(field, check.Space))
+	s.onlyDNS = tags["q"] == "dns/txt"
 	for algorithm, tag := range algorithmTags {
 		if tags["a"] == tag {
 			s.algorithm = algorithm
 		}
 	}
 	if tags["h"] != "" {
-		s.fields = strings.Split(dropSpace.Replace(tags["h"]), ":")
+		s.fields = strings.Split(dropSpace(tags["h"]), ":")
 	}
 	switch {
 	case tags["v"] != "1":
@@ -79,12 +101,12 @@ func parseSignature(field string) (s signature, err error) {
 		return s, tags.Bad("d", "a DNS name")
 	case !s.canonicalization.known():
 		return s, tags.Bad("c", "simple, relaxed or strict")
-	case tags.Has("q") && tags["q"] != "dns/txt":
-		return s, tags.Bad("q", "dns/txt")
-	case tags.Has("n") && !nonceSyntax().MatchString(s.nonce):
+	case tags.Has("q") && !s.onlyDNS && tags["q"] != "dns/txt+https/wk":
+		return s, tags.Bad("q", "dns/txt or dns/txt+https/wk")
+	case tags.Has("n") && (len(s.nonce) > maxNonce || !check.IsWord(s.nonce, "-")):
 		return s, tags.Bad("n", "1 to 128 letters, digits and hyphens")
 	}
-	if s.value, err = base64.StdEncoding.DecodeString(dropSpace.Replace(tags["b"])); err != nil {
+	if s.value, err = base64.StdEncoding.DecodeString(dropSpace(tags["b"])); err != nil {
 		return s, tags.Bad("b", "padded base64")
 	}
 	if err := s.parseNumbers(tags); err != nil {

@@ -35,6 +35,11 @@ type Options struct {
 	AllowUnsignedTail bool
 	// Monitor flags what an enforcing policy would turn away (UASI §12.5).
 	Monitor bool
+	// RefuseRepeats admits a signature that has no nonce only once too, and only within MaxAge.
+	RefuseRepeats bool
+	// Fallback fetches a key from /.well-known/uasi-keys/ when its name does not
+	// exist or DNS fails (UASI -01 §7.4). It is off if nil. See proof.NewFetcher.
+	Fallback proof.Fetcher
 }
 
 // Verdict is the outcome for a message: that of its first proved signature, or
@@ -47,8 +52,9 @@ type Verdict struct {
 
 // Verifier checks messages. It is safe for concurrent use.
 type Verifier struct {
-	config  proof.Config
-	options Options
+	config   proof.Config
+	options  Options
+	parseKey func(string) (records.UASI, error)
 }
 
 // NewVerifier checks the options. It sends nothing.
@@ -60,31 +66,51 @@ func NewVerifier(config proof.Config, options Options) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Verifier{config, options}, nil
+	return &Verifier{config, options, check.Remember(records.ParseUASI)}, nil
 }
 
 // verification is the state of one signature's checks.
 type verification struct {
 	check.Run
-	options Options
+	*Verifier
 	message Message
 	sig     signature
+	input   []byte // what the signature signs
 	key     records.UASI
+	keyURL  string // where the key came from, if not from DNS
+	policy  *policy
+	// exactDomain is a DKIM key's t=s.
+	exactDomain bool
 }
 
-// Verify judges a message by all of its signatures.
+// Verify judges a message by all of its signatures, in both forms. For DKIM, see VerifyMail.
 func (v *Verifier) Verify(ctx context.Context, m Message) Verdict {
-	m.Domain = strings.TrimSuffix(strings.ToLower(m.Domain), ".")
-	fields := m.values(Header)
+	ctx, m.Domain = check.LimitLookups(ctx), bare(m.Domain)
+	fields, members := m.values(Header), profiled(m)
 	if _, err := bindingOf(m); err != nil {
 		return Verdict{Verdict: v.refuse(m, err.Error())}
-	} else if len(fields) > MaxSignatures {
-		return Verdict{Verdict: v.refuse(m, fmt.Sprintf("the message has %d signatures; the limit is %d", len(fields), MaxSignatures))}
+	} else if count := len(fields) + len(members); count > MaxSignatures {
+		return v.refuseMany(m, count)
 	}
-	var verdict Verdict
+	var checked []*verification
 	for _, field := range fields {
 		c := v.start(m)
 		c.verify(ctx, field)
+		checked = append(checked, c)
+	}
+	for _, member := range members {
+		c := v.start(m)
+		c.verifyProfiled(ctx, member)
+		checked = append(checked, c)
+	}
+	return v.conclude(ctx, m, checked)
+}
+
+func bare(domain string) string { return strings.TrimSuffix(strings.ToLower(domain), ".") }
+
+// conclude applies each signature's policy, and picks the verdict for the message.
+func (v *Verifier) conclude(ctx context.Context, m Message, checked []*verification) (verdict Verdict) {
+	for _, c := range checked {
 		c.applyPolicy(ctx)
 		verdict.Signatures = append(verdict.Signatures, *c.Verdict)
 		if counts := m.Domain == "" || m.Domain == c.Verdict.Domain; counts && outranks(*c.Verdict, verdict.Verdict) {
@@ -94,7 +120,7 @@ func (v *Verifier) Verify(ctx context.Context, m Message) Verdict {
 	if verdict.Result == "" {
 		c := v.start(m)
 		c.Verdict.Domain = m.Domain
-		c.Fail("header", proof.None, "the message has no signature of its sender")
+		c.Fail("header", proof.None, proof.CauseUnsigned, "the message has no signature of its sender")
 		c.applyPolicy(ctx)
 		verdict.Verdict = *c.Verdict
 	}
@@ -112,23 +138,43 @@ func outranks(a, b proof.Verdict) bool {
 }
 
 func (v *Verifier) start(m Message) *verification {
-	return &verification{Run: check.Start(v.config, &proof.Verdict{Protocol: records.ProtocolUASI}), options: v.options, message: m}
+	return &verification{Run: check.Start(v.config, &proof.Verdict{Protocol: records.ProtocolUASI}), Verifier: v, message: m}
 }
 
 func (v *Verifier) refuse(m Message, why string) proof.Verdict {
 	c := v.start(m)
-	c.Fail("header", proof.PermError, why)
+	c.Fail("header", proof.PermError, proof.CauseMalformed, why)
 	c.Decide(proof.Reject, "the message was not read")
 	return *c.Verdict
 }
 
+func (v *Verifier) refuseMany(m Message, count int) Verdict {
+	return Verdict{Verdict: v.refuse(m, fmt.Sprintf("the message has %d signatures; the limit is %d", count, MaxSignatures))}
+}
+
 // verify takes the steps of UASI §9.2.
 func (c *verification) verify(ctx context.Context, field string) {
-	if !c.parse(field) || !c.checkTime() || !c.findKey(ctx) || !c.checkBody() || !c.checkSignature(ctx) {
+	if c.parse(field) && c.checkTime() && c.findKey(ctx) && c.checkBody() && c.checkSignature(ctx) {
+		c.finish(ctx)
+	}
+}
+
+// finish ends the checks of a signature that has verified.
+func (c *verification) finish(ctx context.Context) {
+	nonce := c.sig.nonce
+	if nonce == "" && c.options.RefuseRepeats {
+		nonce = hashOf(c.input) // and not the signature's value, which ECDSA lets anyone change
+	}
+	if nonce != "" && !c.Fresh(ctx, c.Verdict.Record, nonce, c.sig.expires, Fail) {
 		return
 	}
-	if c.sig.nonce == "" || c.Fresh(ctx, c.sig.record(), c.sig.nonce, c.sig.expires, Fail) {
+	if c.sig.length >= 0 && c.options.AllowUnsignedTail && !c.message.BodyUnseen {
 		c.Pass()
+	} else {
+		c.PassWithBody(c.message.BodyUnseen)
+	}
+	if keeper, ok := c.options.Fallback.(proof.Keeper); ok && c.keyURL != "" {
+		keeper.Keep(c.keyURL)
 	}
 }
 
@@ -136,91 +182,72 @@ func (c *verification) parse(field string) bool {
 	var err error
 	c.sig, err = parseSignature(field)
 	if c.Verdict.Domain = c.sig.domain; err != nil {
-		return c.Fail("header", proof.PermError, err.Error())
+		return c.Fail("header", proof.PermError, proof.CauseMalformed, err.Error())
 	}
 	c.Verdict.Record = c.sig.record()
 	if c.sig.binding != c.message.Binding {
-		return c.Fail("header", Fail, fmt.Sprintf("signed for %s, and received over %s", check.Quote(c.sig.binding), c.message.Binding))
+		return c.Fail("header", Fail, proof.CauseContextMismatch, fmt.Sprintf("signed for %s, and received over %s", check.Quote(c.sig.binding), c.message.Binding))
 	}
 	if err := bindings[c.message.Binding].checkSignable(c.sig.fields); err != nil {
-		return c.Fail("header", proof.PermError, err.Error())
+		return c.Fail("header", proof.PermError, proof.CauseMalformed, err.Error())
 	}
 	return c.OK("header", "claims to be "+c.sig.record())
 }
 
 func (c *verification) checkTime() bool {
 	s := &c.sig
-	if latest := s.signed.Add(c.options.MaxAge); s.nonce != "" && (s.expires.IsZero() || s.expires.After(latest)) {
+	remembered := s.nonce != "" || c.options.RefuseRepeats
+	if latest := s.signed.Add(c.options.MaxAge); remembered && (s.expires.IsZero() || s.expires.After(latest)) {
 		s.expires = latest
 	}
-	switch {
-	case s.signed.After(c.Now.Add(check.Window)):
-		return c.Fail("time", Fail, "signed at "+check.Moment(s.signed)+", which is in the future")
-	case !s.expires.IsZero() && c.Now.After(s.expires):
-		return c.Fail("time", Fail, "the signature expired at "+check.Moment(s.expires))
+	if s.signed.After(c.Now.Add(check.Window)) {
+		return c.Fail("time", Fail, proof.CauseNotYetValid, "the signature is not valid before "+check.Moment(s.signed)+", which is in the future")
 	}
-	return c.OK("time", "signed at "+check.Moment(s.signed))
+	return c.checkExpiry() && c.OK("time", "valid from "+check.Moment(s.signed))
 }
 
-func (c *verification) findKey(ctx context.Context) bool {
-	name := c.sig.record()
-	answer, ok := c.KeyRecords(ctx, name, version)
-	switch {
-	case !ok:
-		return false
-	case len(answer.Values) == 0:
-		return c.Fail("key", proof.None, name+" holds no key: it is revoked, retired or was never published")
-	case len(answer.Values) > 1:
-		return c.Fail("key", proof.PermError, name+" holds more than one key")
+func (c *verification) checkExpiry() bool {
+	if expires := c.sig.expires; !expires.IsZero() && c.Now.After(expires) {
+		return c.Fail("time", Fail, proof.CauseExpired, "the signature expired at "+check.Moment(expires))
 	}
-	var err error
-	switch c.key, err = records.ParseUASI(answer.Values[0]); {
-	case err != nil:
-		return c.Fail("key", proof.PermError, name+" is malformed: "+err.Error())
-	case !c.key.Expires.IsZero() && c.Now.After(c.key.Expires):
-		return c.Fail("key", Fail, "the key expired at "+check.Moment(c.key.Expires))
-	case c.key.Key.Algorithm != c.sig.algorithm:
-		return c.Fail("key", proof.PermError, fmt.Sprintf("the key is %s, and the signature %s", c.key.Key.Algorithm, c.sig.algorithm))
-	case len(c.key.Hashes) > 0 && !slices.Contains(c.key.Hashes, "sha256"):
-		return c.Fail("key", proof.PermError, "the key's h does not allow sha256")
-	}
-	return c.OK("key", fmt.Sprintf("%s at %s (%s)", c.sig.algorithm, name, answer.Security))
+	return true
 }
 
 func (c *verification) checkBody() bool {
+	if c.message.BodyUnseen {
+		return true
+	}
 	body := c.sig.canonicalization.body(c.message.Body)
 	if length := c.sig.length; length >= 0 {
 		if length > len(body) || length < len(body) && !c.options.AllowUnsignedTail {
-			return c.Fail("body", Fail, fmt.Sprintf("the signature covers %d bytes, and the body has %d", length, len(body)))
+			return c.Fail("body", Fail, proof.CauseBodyHashMismatch, fmt.Sprintf("the signature covers %d bytes, and the body has %d", length, len(body)))
 		}
 		body = body[:length]
 	}
 	if hashOf(body) != c.sig.bodyHash {
-		return c.Fail("body", Fail, "the body is not the one that was signed")
+		return c.Fail("body", Fail, proof.CauseBodyHashMismatch, "the body is not the one that was signed")
 	}
 	return c.OK("body", fmt.Sprintf("the hash of %d bytes matches", len(body)))
 }
 
 func (c *verification) checkSignature(ctx context.Context) bool {
-	input, err := c.sig.signingInput(c.message)
-	if err != nil {
-		return c.Fail("signature", proof.PermError, err.Error())
+	var err error
+	if c.input, err = c.sig.signingInput(c.message); err != nil {
+		return c.Fail("signature", proof.PermError, proof.CauseMalformed, err.Error())
 	}
-	valid := false
-	if c.sig.algorithm == records.KDFHMACSHA256 {
-		mac, ok := c.expectedMAC(ctx, input)
-		if !ok {
-			return false
-		}
-		valid = hmac.Equal(mac, c.sig.value)
-	} else {
-		valid = verifyWithKey(c.key.Key, input, c.sig.value)
+	covered := append(slices.Clip(c.sig.fields), "the body")
+	if c.sig.algorithm != records.KDFHMACSHA256 {
+		return c.judgeSignature(verifyWithKey(c.key.Key, c.input, c.sig.value), covered)
 	}
-	covered := strings.Join(append(slices.Clone(c.sig.fields), "the body"), ", ")
+	mac, ok := c.expectedMAC(ctx, c.input)
+	return ok && c.judgeSignature(hmac.Equal(mac, c.sig.value), covered)
+}
+
+func (c *verification) judgeSignature(valid bool, covered []string) bool {
 	if !valid {
-		return c.Fail("signature", Fail, "made with another key, or one of these has changed: "+covered)
+		return c.Fail("signature", Fail, proof.CauseSignatureInvalid, "made with another key, or one of these has changed: "+strings.Join(covered, ", "))
 	}
-	return c.OK("signature", "covers "+covered)
+	return c.OK("signature", "covers "+strings.Join(covered, ", "))
 }
 
 func (c *verification) expectedMAC(ctx context.Context, input []byte) ([]byte, bool) {
@@ -228,14 +255,14 @@ func (c *verification) expectedMAC(ctx context.Context, input []byte) ([]byte, b
 	var err error
 	if c.options.Secret != nil {
 		if secret, err = c.options.Secret(ctx, c.sig.domain, c.sig.selector); err != nil {
-			return nil, c.Fail("signature", proof.TempError, "fetching the shared secret: "+err.Error())
+			return nil, c.Fail("signature", proof.TempError, proof.CauseReceiverFailure, "fetching the shared secret: "+err.Error())
 		}
 	}
 	if len(secret) == 0 {
-		return nil, c.Fail("signature", proof.PermError, "kdf-hmac-sha256 needs the shared secret, and the receiver has none for this selector")
+		return nil, c.Fail("signature", proof.PermError, proof.CauseNoKey, "kdf-hmac-sha256 needs the shared secret, and the receiver has none for this selector")
 	}
 	if mac, err = c.sig.mac(secret, c.key.Key.Bytes, input); err != nil {
-		return nil, c.Fail("signature", proof.PermError, err.Error())
+		return nil, c.Fail("signature", proof.PermError, proof.CauseRecordInvalid, err.Error())
 	}
 	return mac, true
 }

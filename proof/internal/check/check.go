@@ -4,13 +4,13 @@ package check
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/keyzone/keyzone/proof"
+	"github.com/keyzone/keyzone/proof/internal/registered"
 )
 
 // Window is how far a signature's time may be from the verifier's.
@@ -45,11 +45,14 @@ type Run struct {
 	Config  proof.Config
 	Now     time.Time
 	Verdict *proof.Verdict
+
+	asked *[]string // the names that were looked up
 }
 
 // Start begins a run that writes into verdict. Signatures count whole seconds, so its clock does too.
 func Start(config proof.Config, verdict *proof.Verdict) Run {
-	return Run{config, config.Now().Truncate(time.Second), verdict}
+	verdict.Steps = make([]proof.Step, 0, 8)
+	return Run{config, config.Now().Truncate(time.Second), verdict, new([]string)}
 }
 
 // Note records a step that leaves the result as it is.
@@ -64,73 +67,45 @@ func (r Run) OK(check, detail string) bool {
 }
 
 // Fail records the check that decides the result, and gives false.
-func (r Run) Fail(check string, result proof.Result, detail string) bool {
+func (r Run) Fail(check string, result proof.Result, cause proof.Cause, detail string) bool {
 	r.Note(check, false, detail)
-	r.Verdict.Result, r.Verdict.Reason = result, detail
+	r.Verdict.Result, r.Verdict.Cause, r.Verdict.Reason = result, cause, detail
 	return false
 }
 
 // Unprove keeps a pass from counting as proof.
-func (r Run) Unprove(check, detail string) {
+func (r Run) Unprove(check string, cause proof.Cause, detail string) {
 	r.Note(check, false, detail)
-	r.Verdict.Proved, r.Verdict.Reason = false, detail
+	r.Verdict.Proved, r.Verdict.BodyProved, r.Verdict.Cause, r.Verdict.Reason = false, false, cause, detail
 }
 
 // Timely checks that a signature was made within window of now.
 func (r Run) Timely(signed time.Time, window time.Duration, otherwise proof.Result) bool {
 	if age := r.Now.Sub(signed); age.Abs() > window {
-		return r.Fail("time", otherwise, fmt.Sprintf("signed at %s, more than %s from %s", Moment(signed), window, Moment(r.Now)))
+		cause := proof.CauseExpired
+		if age < 0 {
+			cause = proof.CauseNotYetValid
+		}
+		return r.Fail("time", otherwise, cause, fmt.Sprintf("signed at %s, more than %s from %s", Moment(signed), window, Moment(r.Now)))
 	}
 	return r.OK("time", "signed at "+Moment(signed))
 }
 
-// KeyRecords looks up a name on the way to the key, and keeps the values of one version.
-func (r Run) KeyRecords(ctx context.Context, name, version string) (proof.Answer, bool) {
-	answer, err := r.Records(ctx, name, version)
-	if errors.Is(err, proof.ErrBogus) {
-		r.Verdict.Security = proof.Bogus
-	}
-	if err != nil {
-		return answer, r.Fail("key", proof.TempError, err.Error())
-	}
-	if r.Verdict.Security != proof.Insecure {
-		r.Verdict.Security = answer.Security
-	}
-	return answer, true
-}
-
-// Records looks up a name, and drops the values that have no tag v=version: a wildcard may put anything there.
-func (r Run) Records(ctx context.Context, name, version string) (proof.Answer, error) {
-	answer, err := r.Config.Resolver.LookupTXT(ctx, name)
-	if err == nil && answer.Security == proof.Bogus {
-		err = proof.ErrBogus
-	}
-	if err != nil {
-		return proof.Answer{}, fmt.Errorf("looking up %s: %w", name, err)
-	}
-	if answer.Security != proof.Secure {
-		answer.Security = proof.Insecure
-	}
-	answer.Values = slices.DeleteFunc(slices.Clone(answer.Values), func(value string) bool {
-		return !slices.ContainsFunc(strings.Split(value, ";"), func(tag string) bool {
-			name, found, _ := strings.Cut(tag, "=")
-			return strings.EqualFold(strings.TrimSpace(name), "v") && strings.TrimSpace(found) == version
-		})
-	})
-	return answer, nil
-}
-
 // Fresh stores a nonce for as long as its signature is valid. Call it only once the signature has verified.
 func (r Run) Fresh(ctx context.Context, signer, nonce string, validUntil time.Time, otherwise proof.Result) bool {
-	key := strings.Join([]string{string(r.Verdict.Protocol), signer, nonce}, " ")
-	// The margin covers the last valid second, and a replay that got past the
-	// time check in that second and then waited for DNS.
+	key := strings.Join([]string{registered.Domain(r.Verdict.Domain), string(r.Verdict.Protocol), signer, nonce}, " ")
+	// The margin covers the last valid second, a replay that got past the time
+	// check in that second and then waited for DNS, and the clocks of other nodes.
 	const margin = time.Minute
-	switch fresh, err := r.Config.Replays.Add(ctx, key, validUntil.Sub(r.Now)+margin); {
+	ttl := validUntil.Add(margin).Sub(r.Config.Now())
+	if ttl < time.Second {
+		return r.Fail("replay", proof.TempError, proof.CauseReceiverFailure, "the checks took longer than a nonce is kept")
+	}
+	switch fresh, err := r.Config.Replays.Add(ctx, key, ttl); {
 	case err != nil:
-		return r.Fail("replay", proof.TempError, err.Error())
+		return r.Fail("replay", proof.TempError, proof.CauseReceiverFailure, err.Error())
 	case !fresh:
-		return r.Fail("replay", otherwise, "the nonce has been used before")
+		return r.Fail("replay", otherwise, proof.CauseReplayDetected, "the nonce has been used before")
 	}
 	return r.OK("replay", "the nonce is new")
 }
@@ -138,12 +113,21 @@ func (r Run) Fresh(ctx context.Context, signer, nonce string, validUntil time.Ti
 // Pass ends the checks of a signature that verified.
 func (r Run) Pass() { r.Verdict.Result, r.Verdict.Proved = proof.Pass, true }
 
+// PassWithBody is Pass for a signature that covers a body, which proves nothing while that is unseen.
+func (r Run) PassWithBody(unseen bool) {
+	r.Pass()
+	if r.Verdict.BodyProved = true; unseen {
+		r.Unprove("body", proof.CauseBodyUnseen, "the signature covers the body, which the receiver has not seen")
+	}
+}
+
 // Decide sets the action, unless the receiver's own demand for DNSSEC overrules it.
 func (r Run) Decide(action proof.Action, why string) {
+	r.keepAnswers()
 	r.Verdict.Action = action
 	r.Note("policy", action.Admits(), string(action)+": "+why)
 	if r.Config.RequireDNSSEC && r.Verdict.Result == proof.Pass && r.Verdict.Security != proof.Secure {
-		r.Unprove("dnssec", "the receiver requires DNSSEC, and the key's answer was not validated")
+		r.Unprove("dnssec", proof.CauseTrustTooLow, "the receiver requires DNSSEC, and the key's answer was not validated")
 		r.Verdict.Action = proof.Reject
 	}
 }

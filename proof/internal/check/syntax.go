@@ -9,17 +9,31 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof"
 )
 
 // Space is the white space of a field, folded or not.
 const Space = " \t\r\n"
 
-var dnsName = lazy.Regexp(`^[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*$`)
-
 // IsName reports whether text is a DNS name that needs no escapes and has no final dot.
-func IsName(text string) bool { return len(text) <= 253 && dnsName().MatchString(text) }
+func IsName(text string) bool {
+	for label := range strings.SplitSeq(text, ".") {
+		if len(label) > 63 || !IsWord(label, "_-") {
+			return false
+		}
+	}
+	return len(text) <= 253
+}
+
+// IsWord reports whether text is one or more ASCII letters, digits and bytes of others.
+func IsWord(text, others string) bool {
+	for _, b := range []byte(text) {
+		if (b|0x20 < 'a' || b|0x20 > 'z') && (b < '0' || b > '9') && strings.IndexByte(others, b) < 0 {
+			return false
+		}
+	}
+	return text != ""
+}
 
 // Quote makes a sender's text short, and safe to print.
 func Quote(text string) string {

@@ -51,7 +51,7 @@ func (w *World) LookupTXT(_ context.Context, name string) (proof.Answer, error) 
 	case len(values) == 1 && values[0] == Bogus:
 		return proof.Answer{}, proof.ErrBogus
 	}
-	return proof.Answer{Values: values, Security: w.Security, ZeroTTL: w.ZeroTTL}, nil
+	return proof.Answer{Values: values, Security: w.Security, ZeroTTL: w.ZeroTTL, NXDomain: len(values) == 0}, nil
 }
 
 // Key gives the same Ed25519 key for the same number.
