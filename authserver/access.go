@@ -31,10 +31,17 @@ type TransferPolicy struct {
 	Allow []netip.Prefix
 	// Notify lists the secondaries that are told of each new version.
 	Notify []netip.AddrPort
+	// OtherKeys are as good as Key, so that secondaries can change keys one by
+	// one. A NOTIFY that is turned down is signed with each of them in turn.
+	OtherKeys []zone.Name
+	// TLSOnly refuses transfers that are not encrypted.
+	TLSOnly bool
 }
 
+func (p TransferPolicy) keys() []zone.Name { return append([]zone.Name{p.Key}, p.OtherKeys...) }
+
 func (p TransferPolicy) permits(client netip.Addr, key zone.Name) bool {
-	if p.Key != "" && p.Key != key {
+	if p.Key != "" && !slices.Contains(p.keys(), key) {
 		return false
 	}
 	if len(p.Allow) == 0 {
@@ -82,14 +89,17 @@ func (s *Server) SetAccess(keys []Key, policies map[zone.Name]TransferPolicy) er
 		rules.keys[key.Name] = tsigKey{key, algorithm, newHash}
 	}
 	for origin, policy := range policies {
-		if _, known := rules.keys[policy.Key]; policy.Key != "" && !known {
-			return zoneError(origin, fmt.Errorf("there is no TSIG key %s", policy.Key.Bare()))
+		for _, name := range policy.keys() {
+			if _, known := rules.keys[name]; !known && (name != "" || len(policy.OtherKeys) > 0) {
+				return zoneError(origin, fmt.Errorf("there is no TSIG key %s", name.Bare()))
+			}
 		}
-		rules.policies[origin] = TransferPolicy{policy.Key, slices.Clone(policy.Allow), slices.Clone(policy.Notify)}
+		policy.Allow, policy.Notify, policy.OtherKeys = slices.Clone(policy.Allow), slices.Clone(policy.Notify), slices.Clone(policy.OtherKeys)
+		rules.policies[origin] = policy
 	}
 	old := s.access.Swap(rules)
 	for origin, policy := range rules.policies {
-		if was := old.policies[origin]; was.Key != policy.Key || !slices.Equal(was.Notify, policy.Notify) {
+		if was := old.policies[origin]; !slices.Equal(was.keys(), policy.keys()) || !slices.Equal(was.Notify, policy.Notify) {
 			s.notifier.announce(origin)
 		}
 	}

@@ -14,7 +14,7 @@ const maxChain = 16
 func (r *responder) answer() int {
 	name := r.req.name
 	if r.zone = r.server.zoneFor(name, r.req.qtype); r.zone == nil {
-		return dns.RcodeRefused
+		return r.notAuthoritative(dns.RcodeRefused)
 	}
 	for {
 		m := r.zone.search(name, r.req.qtype)
@@ -28,12 +28,20 @@ func (r *responder) answer() int {
 		if alias == nil {
 			return rcode
 		}
+		alias = r.lowered(alias)
 		if r.chain = append(r.chain, name); !r.follows(alias) {
 			r.writeProof()
 			return dns.RcodeSuccess
 		}
 		name = alias
 	}
+}
+
+// lowered gives a name from a record's data as the zone is searched for it. It lasts until the reply is made.
+func (r *responder) lowered(name []byte) []byte {
+	start := len(r.lowerNames)
+	r.lowerNames = appendLower(r.lowerNames, name)
+	return r.lowerNames[start:]
 }
 
 func (r *responder) follows(alias []byte) bool {
@@ -120,7 +128,7 @@ func (r *responder) redirect(name []byte, m match) (alias []byte, rcode int) {
 	r.aliases[len(r.chain)] = alias
 	r.msg.addRecord(answer, name, dns.TypeCNAME, m.dname.ttl(), alias)
 	// A DNAME that points into its own subtree would apply for ever.
-	if r.req.qtype == dns.TypeCNAME || r.req.qtype == dns.TypeANY || within(target, m.owner) {
+	if r.req.qtype == dns.TypeCNAME || r.req.qtype == dns.TypeANY || within(r.lowered(target), m.owner) {
 		r.writeProof()
 		return nil, dns.RcodeSuccess
 	}
@@ -143,7 +151,8 @@ func (r *responder) refer(m match) {
 		rest := m.ns.list()
 		for range m.ns.records() {
 			var host []byte
-			if host, rest = nextRdata(rest); within(host, r.zone.origin) && within(host, m.owner) == required {
+			host, rest = nextRdata(rest)
+			if host = r.lowered(host); within(host, r.zone.origin) && within(host, m.owner) == required {
 				r.addAddresses(host, required)
 			}
 		}
@@ -161,7 +170,7 @@ func (r *responder) addHosts(set rrset) {
 	for i := 0; i < set.records() && !r.msg.full; i++ {
 		var rdata []byte
 		rdata, rest = nextRdata(rest)
-		host := rdata[before:]
+		host := r.lowered(rdata[before:])
 		if !within(host, r.zone.origin) || slices.ContainsFunc(r.hosts, func(seen []byte) bool { return bytes.Equal(seen, host) }) {
 			continue
 		}

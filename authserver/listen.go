@@ -2,6 +2,7 @@ package authserver
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"maps"
@@ -16,6 +17,7 @@ type listener struct {
 	addr netip.AddrPort
 	tcp  *net.TCPListener
 	udp  []*udpSocket
+	tls  *tls.Config // if it is set, there are no UDP sockets
 }
 
 type udpSocket struct {
@@ -29,11 +31,10 @@ type udpSocket struct {
 // the address that it bound: port 0 picks a free one. Call it once per address.
 // 0.0.0.0 stands for every IPv4 address, and [::] for every IPv6 address.
 func (s *Server) Listen(address string) (netip.AddrPort, error) {
-	addr, err := netip.ParseAddrPort(address)
+	addr, err := parseAddress(address)
 	if err != nil {
-		return netip.AddrPort{}, fmt.Errorf("cannot listen on %q: give an IP address and a port, such as 127.0.0.1:53 or [::]:53", address)
+		return netip.AddrPort{}, err
 	}
-	addr = netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
 	l, err := bind(addr)
 	// A port that was free for TCP can be taken for UDP.
 	for retries := 20; err != nil && addr.Port() == 0 && retries > 0; retries-- {
@@ -42,6 +43,19 @@ func (s *Server) Listen(address string) (netip.AddrPort, error) {
 	if err != nil {
 		return netip.AddrPort{}, err
 	}
+	return s.start(l)
+}
+
+func parseAddress(address string) (netip.AddrPort, error) {
+	addr, err := netip.ParseAddrPort(address)
+	if err != nil {
+		return netip.AddrPort{}, fmt.Errorf("cannot listen on %q: give an IP address and a port, such as 127.0.0.1:53 or [::]:53", address)
+	}
+	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port()), nil
+}
+
+// start serves on l, and tells the secondaries that the server is there.
+func (s *Server) start(l *listener) (netip.AddrPort, error) {
 	if err := s.serve(l); err != nil {
 		l.close()
 		return netip.AddrPort{}, err
@@ -55,21 +69,28 @@ func (s *Server) Listen(address string) (netip.AddrPort, error) {
 	return l.addr, nil
 }
 
-func bind(addr netip.AddrPort) (*listener, error) {
-	family := "6"
+func family(addr netip.AddrPort) string {
 	if addr.Addr().Is4() {
-		family = "4"
+		return "4"
 	}
-	tcp, err := net.ListenTCP("tcp"+family, net.TCPAddrFromAddrPort(addr))
+	return "6"
+}
+
+func bindTCP(addr netip.AddrPort) (*listener, error) {
+	tcp, err := net.ListenTCP("tcp"+family(addr), net.TCPAddrFromAddrPort(addr))
 	if err != nil {
 		return nil, err
 	}
-	bound, err := netip.ParseAddrPort(tcp.Addr().String())
-	l := &listener{addr: netip.AddrPortFrom(addr.Addr(), bound.Port()), tcp: tcp}
-	if err == nil {
-		err = l.bindUDP("udp" + family)
-	}
+	bound, _ := tcp.Addr().(*net.TCPAddr)
+	return &listener{addr: netip.AddrPortFrom(addr.Addr(), bound.AddrPort().Port()), tcp: tcp}, nil
+}
+
+func bind(addr netip.AddrPort) (*listener, error) {
+	l, err := bindTCP(addr)
 	if err != nil {
+		return nil, err
+	}
+	if err := l.bindUDP("udp" + family(addr)); err != nil {
 		l.close()
 		return nil, err
 	}
@@ -98,7 +119,7 @@ func (s *Server) serve(l *listener) error {
 		return errors.New("the server has been shut down")
 	}
 	s.listeners = append(s.listeners, l)
-	s.running.Go(func() { s.acceptTCP(l.tcp) })
+	s.running.Go(func() { s.acceptTCP(l) })
 	for _, socket := range l.udp {
 		s.running.Go(func() { s.serveUDP(socket) })
 	}

@@ -136,10 +136,21 @@ func (s *Server) sendNotify(job notice, source net.Addr) error {
 	if err != nil {
 		return err
 	}
+	for _, name := range policy.keys() {
+		if err = s.exchangeNotify(job, source, soa, rules.keys[name]); err == nil {
+			s.counters.notifies.Add(1)
+			break
+		}
+	}
+	return err
+}
+
+// exchangeNotify signs with key, unless that is the zero value.
+func (s *Server) exchangeNotify(job notice, source net.Addr, soa []dns.RR, key tsigKey) error {
 	request := new(dns.Msg).SetNotify(job.origin.String())
 	request.Answer, request.Compress = soa, true
 	client := dns.Client{Timeout: notifyTimeout, UDPSize: maxUDPSize, Dialer: &net.Dialer{LocalAddr: source}}
-	key, signed := rules.keys[policy.Key]
+	signed := key.Name != ""
 	if signed {
 		client.TsigSecret = map[string]string{key.Name.String(): base64.StdEncoding.EncodeToString(key.Secret)}
 		request.SetTsig(key.Name.String(), key.algorithm.String(), tsigFudge, time.Now().Unix())
@@ -159,6 +170,5 @@ func (s *Server) sendNotify(job notice, source net.Addr) error {
 	case signed && reply.IsTsig() == nil:
 		return errors.New("its reply is not signed")
 	}
-	s.counters.notifies.Add(1)
 	return nil
 }

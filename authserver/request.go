@@ -10,11 +10,12 @@ type request struct {
 	qtype     uint16
 	qclass    uint16
 
-	edns        bool
-	ednsVersion uint8
-	dnssecOK    bool
-	udpSize     int
-	cookie      []byte
+	edns                           bool
+	ednsVersion                    uint8
+	dnssecOK                       bool
+	udpSize                        int
+	cookie                         []byte
+	wantsNSID, wantsExpire, padded bool
 
 	hasSerial bool
 	serial    uint32 // the version that an IXFR client holds
@@ -92,7 +93,14 @@ func (q *request) parseOptions(options []byte) bool {
 			return false
 		}
 		value := options[4 : 4+int(be.Uint16(options[2:]))]
-		if be.Uint16(options) == dns.EDNS0COOKIE && q.cookie == nil {
+		switch code := be.Uint16(options); {
+		case code == dns.EDNS0NSID:
+			q.wantsNSID = true
+		case code == dns.EDNS0EXPIRE:
+			q.wantsExpire = true
+		case code == dns.EDNS0PADDING:
+			q.padded = true
+		case code == dns.EDNS0COOKIE && q.cookie == nil:
 			// A client cookie alone, or with a server cookie of 8 to 32 bytes (RFC 7873 §5.2.2).
 			if extra := len(value) - clientCookieSize; extra != 0 && (extra < 8 || extra > 32) {
 				return false

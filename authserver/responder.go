@@ -11,7 +11,6 @@ const (
 	plainUDPSize = 512
 	// maxUDPSize avoids fragments on any IPv6 path: 1,280 less the IP and UDP headers.
 	maxUDPSize = 1232
-	optSize    = 1 + recordHeader
 	// maxUDPRequest is larger than any query; a larger update belongs on TCP.
 	maxUDPRequest = 4096
 	// replyBuffer leaves room for the one record that is found not to fit.
@@ -41,14 +40,18 @@ type responder struct {
 	hashInput []byte
 	msg       message
 	deferred  bool
+	// The reply has an extended error unless its text is empty.
+	extendedCode uint16
+	extendedText string
 
-	zone    *Zone
-	subject []byte // the name that rate limiting counts the reply under
-	proof   []entry
-	chain   [][]byte
-	dnames  []rrset
-	hosts   [][]byte
-	aliases [maxChain][]byte
+	zone       *Zone
+	subject    []byte // the name that rate limiting counts the reply under
+	proof      []entry
+	chain      [][]byte
+	dnames     []rrset
+	hosts      [][]byte
+	aliases    [maxChain][]byte
+	lowerNames []byte
 }
 
 // respond gives the reply to packet, written over buffer, or nil for none.
@@ -62,6 +65,7 @@ func (r *responder) respond(packet, buffer []byte, client netip.Addr, now int64)
 		r.release()
 	}()
 	r.client, r.now, r.tsig, r.access, r.subject, r.deferred = client.Unmap(), now, nil, nil, nil, false
+	r.extendedText = ""
 	if len(packet) < headerSize || be.Uint16(packet[2:])&flagQR != 0 {
 		r.server.counters.ignored.Add(1)
 		return nil
@@ -99,7 +103,7 @@ func (r *responder) respond(packet, buffer []byte, client netip.Addr, now int64)
 
 // release lets go of the zone, so that an idle socket keeps no old version alive.
 func (r *responder) release() {
-	r.zone = nil
+	r.zone, r.lowerNames = nil, r.lowerNames[:0]
 	clear(r.proof)
 	clear(r.chain)
 	clear(r.dnames)
@@ -137,9 +141,9 @@ func (r *responder) dispatch(packet []byte) int {
 	case dns.OpcodeUpdate:
 		return r.update(packet)
 	case dns.OpcodeNotify:
-		return dns.RcodeRefused // no zone here is a secondary
+		return r.notSupported(dns.RcodeRefused, "no zone here is a secondary")
 	default:
-		return dns.RcodeNotImplemented
+		return r.notSupported(dns.RcodeNotImplemented, "unknown opcode")
 	}
 	switch {
 	case q.question == nil && q.cookie != nil:
@@ -147,11 +151,11 @@ func (r *responder) dispatch(packet []byte) int {
 	case q.question == nil, q.qtype == dns.TypeOPT, q.qtype == dns.TypeTSIG:
 		return dns.RcodeFormatError
 	case q.qclass != dns.ClassINET && q.qclass != dns.ClassANY:
-		return dns.RcodeRefused
+		return r.notSupported(dns.RcodeRefused, "only class IN is served")
 	case q.qtype == dns.TypeAXFR, q.qtype == dns.TypeIXFR:
 		return r.transfer()
 	case q.qtype == dns.TypeMAILA, q.qtype == dns.TypeMAILB, q.qtype == dns.TypeTKEY:
-		return dns.RcodeNotImplemented
+		return r.notSupported(dns.RcodeNotImplemented, "this type is not served")
 	}
 	return r.answer()
 }
@@ -163,12 +167,7 @@ func (r *responder) startReply(buffer []byte) {
 	if r.stream == nil {
 		limit = min(max(q.udpSize, plainUDPSize), maxUDPSize)
 	}
-	if q.edns {
-		limit -= optSize
-	}
-	if q.cookie != nil {
-		limit -= 4 + cookieSize
-	}
+	limit -= r.optRoom()
 	if r.tsig != nil {
 		limit -= r.tsig.size()
 	}
@@ -181,19 +180,7 @@ func (r *responder) startReply(buffer []byte) {
 func (r *responder) finishReply(rcode int) []byte {
 	r.msg.setFlags(uint16(rcode & 0xf))
 	if r.req.edns {
-		var flags byte
-		if r.req.dnssecOK {
-			flags = 0x80
-		}
-		wire := be.AppendUint16(be.AppendUint16(append(r.msg.wire, 0), dns.TypeOPT), maxUDPSize)
-		wire = append(wire, byte(rcode>>4), 0, flags, 0)
-		if r.req.cookie == nil {
-			wire = append(wire, 0, 0)
-		} else {
-			wire = append(append(wire, 0, 4+cookieSize, 0, dns.EDNS0COOKIE, 0, cookieSize), r.cookie[:]...)
-		}
-		r.msg.wire = wire
-		r.msg.count(additional)
+		r.addOPT(rcode)
 	}
 	if r.tsig != nil {
 		r.tsig.sign(&r.msg, r.now)

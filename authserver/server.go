@@ -39,6 +39,8 @@ type Config struct {
 	// CookieSecret lets servers behind one address accept each other's cookies.
 	// The zero value picks a random one.
 	CookieSecret [16]byte
+	// NSID names this server to clients that ask (RFC 5001). Its first 128 bytes count.
+	NSID string
 	// MaxTCPConnections is the limit over all listeners. The default is 512.
 	MaxTCPConnections int
 	// TCPIdleTimeout is the time that a client has to send a whole request, or
@@ -79,6 +81,7 @@ type servedZone struct {
 func New(config Config) *Server {
 	config.MaxTCPConnections = cmp.Or(max(config.MaxTCPConnections, 0), 512)
 	config.TCPIdleTimeout = cmp.Or(max(config.TCPIdleTimeout, 0), 10*time.Second)
+	config.NSID = config.NSID[:min(len(config.NSID), maxNSID)]
 	if config.CookieSecret == [16]byte{} {
 		_, _ = rand.Read(config.CookieSecret[:]) // it never fails
 	}

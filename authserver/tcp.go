@@ -3,6 +3,7 @@ package authserver
 import (
 	"bufio"
 	"bytes"
+	"crypto/tls"
 	"io"
 	"net"
 	"net/netip"
@@ -13,14 +14,23 @@ import (
 // flushSize is how many bytes of pipelined replies wait for one write.
 const flushSize = 16 << 10
 
+// tcpConn is a client's connection. Its own Close and deadlines never block, as those of TLS can.
 type tcpConn struct {
 	*net.TCPConn
+	tls     *tls.Conn // nil in plain TCP
 	client  netip.Addr
 	timeout time.Duration
 	unsent  []byte
 
 	lastRequest atomic.Int64
 	protected   atomic.Bool
+}
+
+func (c *tcpConn) stream() io.ReadWriter {
+	if c.tls != nil {
+		return c.tls
+	}
+	return c.TCPConn
 }
 
 // protect keeps an authorised transfer or update from being evicted, until release is called.
@@ -39,16 +49,16 @@ func (c *tcpConn) flush() error {
 		return nil
 	}
 	_ = c.SetWriteDeadline(time.Now().Add(c.timeout))
-	_, err := c.Write(c.unsent)
+	_, err := c.stream().Write(c.unsent)
 	if c.unsent = c.unsent[:0]; err != nil {
 		_ = c.Close() // part of a message may have gone out
 	}
 	return err
 }
 
-func (s *Server) acceptTCP(socket *net.TCPListener) {
+func (s *Server) acceptTCP(l *listener) {
 	for {
-		accepted, err := socket.AcceptTCP()
+		accepted, err := l.tcp.AcceptTCP()
 		if err != nil {
 			if s.carryOn(err) {
 				continue
@@ -58,12 +68,18 @@ func (s *Server) acceptTCP(socket *net.TCPListener) {
 		remote, _ := accepted.RemoteAddr().(*net.TCPAddr)
 		conn := &tcpConn{TCPConn: accepted, client: remote.AddrPort().Addr().Unmap(), timeout: s.config.TCPIdleTimeout}
 		conn.lastRequest.Store(time.Now().UnixNano())
+		if l.tls != nil {
+			conn.tls = tls.Server(accepted, l.tls)
+			_ = conn.SetWriteDeadline(time.Now().Add(conn.timeout)) // for the handshake, which the first read makes
+		}
 		if !s.track(conn) {
 			_ = conn.Close()
 			continue
 		}
 		s.running.Go(func() {
-			s.serveTCP(conn)
+			if s.serveTCP(conn); conn.tls != nil {
+				_ = conn.tls.CloseWrite()
+			}
 			_ = conn.Close()
 			s.mu.Lock()
 			defer s.mu.Unlock()
@@ -109,7 +125,7 @@ func (s *Server) leastDeserving() (worst *tcpConn) {
 // serveTCP answers a connection's requests in order (RFC 7766).
 func (s *Server) serveTCP(conn *tcpConn) {
 	r := &responder{server: s, stream: conn}
-	input := bufio.NewReader(conn)
+	input := bufio.NewReader(conn.stream())
 	var size [2]byte
 	var packet bytes.Buffer // it grows with the bytes that arrive, not with the size that is claimed
 	body := &io.LimitedReader{R: input}

@@ -24,10 +24,19 @@ func (r *responder) transfer() int {
 	if r.access == nil {
 		r.access = s.access.Load()
 	}
-	if r.zone = s.current(origin); r.zone == nil || !r.access.policies[origin].permits(r.client, r.signedBy()) {
+	r.zone = s.current(origin)
+	// Without permission, a client does not learn what else is wrong.
+	refusal := "this client may not transfer the zone"
+	if policy := r.access.policies[origin]; r.zone != nil && policy.permits(r.client, r.signedBy()) {
+		refusal = r.transportFault(policy)
+	}
+	if refusal != "" {
 		s.counters.transfersRefused.Add(1)
-		s.log.Debug("transfer refused", "zone", origin, "client", r.client)
-		return dns.RcodeRefused
+		s.log.Debug("transfer refused", "zone", origin, "client", r.client, "reason", refusal)
+		if r.zone == nil {
+			return r.notAuthoritative(dns.RcodeRefused)
+		}
+		return r.prohibited(refusal)
 	}
 	switch {
 	case incremental && !r.req.hasSerial:
@@ -38,7 +47,7 @@ func (r *responder) transfer() int {
 		r.msg.addSet(answer, r.zone.origin, r.zone.soa, false)
 		return dns.RcodeSuccess
 	case r.stream == nil:
-		return dns.RcodeNotImplemented
+		return r.notSupported(dns.RcodeNotImplemented, "AXFR needs TCP")
 	}
 
 	defer r.stream.protect()()
@@ -49,7 +58,7 @@ func (r *responder) transfer() int {
 		defer func() { <-s.transferSlots }()
 	case <-waiting.Done():
 		s.counters.transfersFailed.Add(1)
-		return dns.RcodeServerFailure
+		return r.explain(dns.RcodeServerFailure, dns.ExtendedErrorCodeOther, "too many transfers at once")
 	}
 	r.streamZone(origin)
 	return replySent

@@ -23,19 +23,19 @@ func (r *responder) update(packet []byte) int {
 	s := r.server
 	switch {
 	case s.config.Update == nil:
-		return dns.RcodeRefused
+		return r.notSupported(dns.RcodeRefused, "this server takes no updates")
 	case r.req.question == nil || r.req.qtype != dns.TypeSOA:
 		return dns.RcodeFormatError
 	case r.signedBy() == "":
-		return dns.RcodeRefused
+		return r.prohibited("an update needs a TSIG signature")
 	case r.req.qclass != dns.ClassINET || s.current(zone.Name(r.req.name)) == nil:
-		return dns.RcodeNotAuth
+		return r.notAuthoritative(dns.RcodeNotAuth)
 	}
 	if !r.holdsUpdateSlot {
 		select {
 		case s.updateSlots <- struct{}{}:
 		default:
-			return dns.RcodeServerFailure
+			return r.explain(dns.RcodeServerFailure, dns.ExtendedErrorCodeOther, "too many updates at once")
 		}
 		if r.stream == nil {
 			return replyDeferred
@@ -51,6 +51,9 @@ func (r *responder) update(packet []byte) int {
 	r.now = time.Now().Unix()
 	if rcode < 0 || rcode > 0xf {
 		return dns.RcodeServerFailure
+	}
+	if rcode == dns.RcodeRefused {
+		return r.prohibited("this key may not make this change")
 	}
 	return rcode
 }
