@@ -139,7 +139,7 @@ func (e *Editor) Put(name zone.Name, sets []zone.RRset, note []byte) error {
 		if sets[i].Type == dns.TypeSOA && len(old.Data) > 0 {
 			sets[i] = sets[i].WithSerial(old.Serial()) // Commit alone moves the serial
 		}
-		if old.SameData(sets[i]) {
+		if old.SameData(sets[i]) || len(old.Data) > 0 && old.TTL == sets[i].TTL && name == e.origin && isBlankZONEMD(sets[i]) {
 			sets[i] = old
 		}
 	}
@@ -193,7 +193,15 @@ func (e *Editor) Commit(ctx context.Context, policy Policy, meanwhile func() err
 		}
 	}
 	e.raiseSerial(apex, batch, policy.MinSerial)
-	if err := batch.sign(ctx, runtime.GOMAXPROCS(0), meanwhile); err != nil {
+	rest, digest, err := e.untouchedSets(apex, policy)
+	if err == nil {
+		err = batch.sign(ctx, runtime.GOMAXPROCS(0), meanwhile)
+	}
+	if err == nil && digest {
+		e.writeDigest(apex, batch, rest)
+		err = batch.sign(ctx, 1, nil)
+	}
+	if err != nil {
 		return Version{}, err
 	}
 	return e.version(apex, batch), nil

@@ -55,6 +55,7 @@ type memory struct {
 	signers  map[string]crypto.Signer
 	now      time.Time
 	lookups  int
+	zonemd   bool
 }
 
 func newMemory(t *testing.T, algorithm dnssec.Algorithm, denial dnssec.Denial) *memory {
@@ -115,7 +116,7 @@ func (m *memory) Below(tops []zone.Name) (found []*dnssec.Node, _ error) {
 
 func (m *memory) policy() dnssec.Policy {
 	return dnssec.Policy{
-		Keys: m.ring.Keys, Chains: m.ring.Chains(), Now: m.now,
+		Keys: m.ring.Keys, Chains: m.ring.Chains(), Now: m.now, ZONEMD: m.zonemd,
 		Open:     func(key dnssec.Key) (crypto.Signer, error) { return m.signers[key.Private], nil },
 		Lifetime: func(zone.RRset) time.Duration { return 14 * 24 * time.Hour },
 	}
@@ -131,7 +132,11 @@ func (m *memory) put(editor *dnssec.Editor, name zone.Name, sets []zone.RRset) {
 func (m *memory) commit(edit func(*dnssec.Editor)) zone.Changeset {
 	m.t.Helper()
 	before, editor := m.packed(), dnssec.NewEditor(apex, m)
-	m.put(editor, apex, append(setsOf(m.t, apex, "SOA ns.example.net. h.example.net. 1 1 1 1 60", "NS ns.example.net."), m.ring.ApexSets(apex, m.settings)...))
+	sets := append(setsOf(m.t, apex, "SOA ns.example.net. h.example.net. 1 1 1 1 60", "NS ns.example.net."), m.ring.ApexSets(apex, m.settings)...)
+	if m.zonemd {
+		sets = append(sets, dnssec.BlankZONEMD(apex, 60))
+	}
+	m.put(editor, apex, sets)
 	edit(editor)
 	version, err := editor.Commit(m.t.Context(), m.policy(), nil)
 	if err != nil {

@@ -33,6 +33,13 @@ const (
 	ECDSAP256SHA256 = Algorithm(dns.ECDSAP256SHA256)
 	ECDSAP384SHA384 = Algorithm(dns.ECDSAP384SHA384)
 	Ed25519         = Algorithm(dns.ED25519)
+	RSASHA512       = Algorithm(dns.RSASHA512)
+)
+
+// The SHA-1 algorithms cannot be chosen. keyzone signs with them only in a zone that came with such keys.
+const (
+	rsaSHA1      = Algorithm(dns.RSASHA1)
+	rsaSHA1NSEC3 = Algorithm(dns.RSASHA1NSEC3SHA1)
 )
 
 var algorithmNames = map[Algorithm]string{
@@ -40,16 +47,19 @@ var algorithmNames = map[Algorithm]string{
 	ECDSAP256SHA256: "ecdsap256sha256",
 	ECDSAP384SHA384: "ecdsap384sha384",
 	Ed25519:         "ed25519",
+	RSASHA512:       "rsasha512",
+	rsaSHA1:         "rsasha1",
+	rsaSHA1NSEC3:    "nsec3rsasha1",
 }
 
 // ParseAlgorithm reads an algorithm's lower-case name.
 func ParseAlgorithm(name string) (Algorithm, error) {
 	for algorithm, known := range algorithmNames {
-		if name == known {
+		if name == known && !algorithm.Deprecated() {
 			return algorithm, nil
 		}
 	}
-	return 0, fmt.Errorf("unknown DNSSEC algorithm %q: use ecdsap256sha256, ed25519, ecdsap384sha384 or rsasha256", name)
+	return 0, fmt.Errorf("unknown DNSSEC algorithm %q: use ecdsap256sha256, ed25519, ecdsap384sha384, rsasha256 or rsasha512", name)
 }
 
 func (a Algorithm) String() string {
@@ -59,10 +69,13 @@ func (a Algorithm) String() string {
 	return fmt.Sprintf("algorithm %d", uint8(a))
 }
 
+// Deprecated reports whether validators are dropping the algorithm (RFC 8624 §3.1).
+func (a Algorithm) Deprecated() bool { return a == rsaSHA1 || a == rsaSHA1NSEC3 }
+
 // Generate makes a private key in memory.
 func (a Algorithm) Generate() (crypto.Signer, error) {
 	switch a {
-	case RSASHA256:
+	case RSASHA256, RSASHA512, rsaSHA1, rsaSHA1NSEC3:
 		return rsa.GenerateKey(rand.Reader, 2048)
 	case ECDSAP256SHA256:
 		return ecdsa.GenerateKey(elliptic.P256(), rand.Reader)

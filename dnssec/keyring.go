@@ -1,6 +1,7 @@
 package dnssec
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -22,6 +23,8 @@ type Settings struct {
 	PropagationDelay time.Duration `json:"propagation_delay"`
 	// Withdraw asks the parent to remove the DS (RFC 8078 §4).
 	Withdraw bool `json:"withdraw,omitempty"`
+	// Combined has one key sign everything. It rolls as a KSK does, after KSKLifetime.
+	Combined bool `json:"combined,omitempty"`
 }
 
 // Keyring is the state of a zone's keys. The zero Keyring is an unsigned zone.
@@ -33,6 +36,10 @@ type Keyring struct {
 	// Denial is the chain that answers. Building is the one that will, once it is whole.
 	Denial   Denial `json:"denial,omitempty"`
 	Building Denial `json:"building,omitempty"`
+	// Foreign holds other signers' keys, which are published and never sign (RFC 6781 §4.3.5, RFC 8901).
+	Foreign []Key `json:"foreign,omitempty"`
+	// Former holds a fingerprint of each key that has left, so that none comes back as another signer's.
+	Former []uint64 `json:"former,omitempty"`
 }
 
 // KeyMaker makes a new key, and keeps its private half.
@@ -41,17 +48,56 @@ type KeyMaker func(Role, Algorithm) (Key, error)
 // Start signs a zone that no resolver has seen unsigned, so nothing has to
 // wait. It uses the given keys, and makes a pair if there are none.
 func (r *Keyring) Start(settings Settings, keys []Key, maker KeyMaker, now time.Time) error {
-	r.Keys, r.Denial = slices.Clone(keys), settings.Denial
-	if len(keys) > 0 {
-		for i := range r.Keys {
-			r.Keys[i].Since = now
+	r.Keys = nil
+	for _, key := range keys {
+		if key.Since = now; key.Published || key.Signing {
+			r.Keys = append(r.Keys, key)
+		} else {
+			r.retire(key)
 		}
+	}
+	if r.Denial = r.DenialFor(settings); len(r.Keys) > 0 {
 		return nil
 	}
-	if err := r.addKeys(maker, settings.Algorithm, now, KSK, ZSK); err != nil {
+	if err := r.addPair(maker, settings, now); err != nil {
 		return err
 	}
 	r.each(func(key *Key) { key.Published, key.Signing, key.InParent = true, true, key.Role == KSK })
+	return nil
+}
+
+// DenialFor gives the chain that the zone should answer with. Algorithm 5 is older than NSEC3 (RFC 5155 §2).
+func (r *Keyring) DenialFor(settings Settings) Denial {
+	if slices.ContainsFunc(r.Keys, func(key Key) bool { return key.Algorithm() == rsaSHA1 }) {
+		return NSEC
+	}
+	return settings.Denial
+}
+
+// Algorithm is the algorithm that the zone has, or is rolling to. It is 0 for an unsigned zone.
+func (r *Keyring) Algorithm() Algorithm {
+	if len(r.Keys) == 0 {
+		return 0
+	}
+	return r.Keys[len(r.Keys)-1].Algorithm()
+}
+
+// combined reports whether one key has both roles, and no other key has either.
+func (r *Keyring) combined() bool {
+	return len(r.Keys) == 2 && r.Keys[0].Role != r.Keys[1].Role && bytes.Equal(r.Keys[0].DNSKEY, r.Keys[1].DNSKEY)
+}
+
+// addPair makes the keys for both roles.
+func (r *Keyring) addPair(maker KeyMaker, settings Settings, now time.Time) error {
+	if !settings.Combined {
+		return r.addKeys(maker, settings.Algorithm, now, KSK, ZSK)
+	}
+	if err := r.addKeys(maker, settings.Algorithm, now, KSK); err != nil {
+		return err
+	}
+	twin := r.Keys[len(r.Keys)-1]
+	twin.Role = ZSK
+	r.Keys = append(r.Keys, twin)
 	return nil
 }
 
@@ -91,6 +137,9 @@ func (r *Keyring) Request(role Role) error {
 	if slices.ContainsFunc(r.Rollovers, func(roll Rollover) bool { return roll.Kind == string(role) }) {
 		return fmt.Errorf("a %s rollover is already under way", role)
 	}
+	if slices.ContainsFunc(r.Rollovers, func(roll Rollover) bool { return roll.Kind == kindCSK }) {
+		return errors.New("a rollover of the combined key is already under way")
+	}
 	if !slices.Contains(r.Requested, role) {
 		r.Requested = append(r.Requested, role)
 	}
@@ -105,8 +154,8 @@ func (r *Keyring) Chains() []Denial {
 // DS gives the DS set that the parent should hold now.
 func (r *Keyring) DS(origin zone.Name, settings Settings) zone.RRset {
 	set := zone.RRset{Name: origin, Type: dns.TypeDS, TTL: settings.DNSKEYTTL}
-	for _, key := range r.Keys {
-		if key.InParent && !settings.Withdraw {
+	for _, key := range r.inParent() {
+		if !settings.Withdraw {
 			set.Data = append(set.Data, key.DS(origin))
 		}
 	}
@@ -117,13 +166,11 @@ func (r *Keyring) DS(origin zone.Name, settings Settings) zone.RRset {
 // ApexSets gives the DNSKEY, CDS, CDNSKEY and NSEC3PARAM sets that the zone publishes.
 func (r *Keyring) ApexSets(origin zone.Name, settings Settings) []zone.RRset {
 	var dnskey, cdnskey, parameters [][]byte
-	for _, key := range r.Keys {
-		if key.Published {
-			dnskey = append(dnskey, key.DNSKEY)
-		}
-		if key.InParent {
-			cdnskey = append(cdnskey, key.DNSKEY)
-		}
+	for _, key := range r.published() {
+		dnskey = append(dnskey, key.DNSKEY)
+	}
+	for _, key := range r.inParent() {
+		cdnskey = append(cdnskey, key.DNSKEY)
 	}
 	if len(dnskey) == 0 {
 		return nil

@@ -28,6 +28,8 @@ type Policy struct {
 	SignedAhead map[zone.Name]zone.RRset
 	// MinSerial, if not 0, is a serial that the new version must reach. A zone's first version has just that one.
 	MinSerial uint32
+	// ZONEMD keeps the digest up to date, once a BlankZONEMD has been put at the apex. Every new version then reads the whole zone.
+	ZONEMD bool
 }
 
 const (

@@ -11,7 +11,7 @@ import (
 // Rollover is a key change under way. Each of its stages changes the zone, is
 // seen on every server, and then waits for caches.
 type Rollover struct {
-	Kind  string `json:"kind"` // zsk, ksk, algorithm, or signing for a zone that was unsigned
+	Kind  string `json:"kind"` // zsk, ksk, csk, algorithm, or signing for a zone that was unsigned
 	Stage int    `json:"stage"`
 	// Version is the first zone version that holds the whole of the stage's change.
 	Version int64 `json:"version,omitempty"`
@@ -49,7 +49,7 @@ func (r *Keyring) Advance(settings Settings, facts Facts, maker KeyMaker) (strin
 		r.Denial = settings.Denial
 		return r.begin(kindSigning, settings, facts, maker)
 	}
-	if step := r.switchDenial(settings.Denial, facts.Whole); step != "" {
+	if step := r.switchDenial(r.DenialFor(settings), facts.Whole); step != "" {
 		return step, nil
 	}
 	for i := range r.Rollovers {
@@ -57,13 +57,16 @@ func (r *Keyring) Advance(settings Settings, facts Facts, maker KeyMaker) (strin
 			return r.nextStage(i), nil
 		}
 	}
-	for _, kind := range []string{kindAlgorithm, kindZSK, kindKSK} {
+	for _, kind := range startedKinds {
 		if at, ok := r.startTime(kind, settings); ok && !at.After(facts.Now) {
 			return r.begin(kind, settings, facts, maker)
 		}
 	}
 	return "", nil
 }
+
+// startedKinds are the rollovers that a signed zone can start, the most far-reaching first.
+var startedKinds = []string{kindAlgorithm, kindCSK, kindZSK, kindKSK}
 
 // startTime is when a rollover of one kind is due, if it can start at all.
 // ZSK and KSK rollovers run side by side, so a slow parent holds up only its own.
@@ -72,22 +75,27 @@ func (r *Keyring) startTime(kind string, settings Settings) (time.Time, bool) {
 	if kind == kindAlgorithm {
 		return time.Time{}, otherAlgorithm && len(r.Rollovers) == 0
 	}
+	if settings.Combined != (kind == kindCSK) {
+		return time.Time{}, false
+	}
+	roles := rolesOf(kind)
+	needed := func(role Role) bool { return slices.Contains(roles, role) }
 	for _, roll := range r.Rollovers {
-		if roll.Kind == kind || roll.Kind == kindAlgorithm || roll.Kind == kindSigning {
+		if slices.ContainsFunc(rolesOf(roll.Kind), needed) {
 			return time.Time{}, false
 		}
 	}
-	if otherAlgorithm && len(r.Rollovers) == 0 || kind == kindKSK && settings.Withdraw {
+	if otherAlgorithm && len(r.Rollovers) == 0 || needed(KSK) && settings.Withdraw {
 		return time.Time{}, false
 	}
-	if slices.Contains(r.Requested, Role(kind)) {
+	if slices.ContainsFunc(r.Requested, needed) || kind == kindCSK && !r.combined() {
 		return time.Time{}, true
 	}
 	lifetime := settings.ZSKLifetime
-	if kind == kindKSK {
+	if needed(KSK) {
 		lifetime = settings.KSKLifetime
 	}
-	at := slices.IndexFunc(r.Keys, func(key Key) bool { return key.Role == Role(kind) && key.Signing })
+	at := slices.IndexFunc(r.Keys, func(key Key) bool { return key.Role == roles[0] && key.Signing })
 	if at < 0 || lifetime == 0 {
 		return time.Time{}, false
 	}
@@ -95,12 +103,14 @@ func (r *Keyring) startTime(kind string, settings Settings) (time.Time, bool) {
 }
 
 func (r *Keyring) begin(kind string, settings Settings, facts Facts, maker KeyMaker) (string, error) {
-	algorithm, roles := settings.Algorithm, rolesOf(kind)
+	var err error
+	old, roles := len(r.Keys), rolesOf(kind)
 	if len(roles) == 1 {
-		algorithm = r.Keys[0].Algorithm() // a change of algorithm waits for its own rollover
+		err = r.addKeys(maker, r.Keys[0].Algorithm(), facts.Now, roles...) // a change of algorithm waits for its own rollover
+	} else {
+		err = r.addPair(maker, settings, facts.Now)
 	}
-	old := len(r.Keys)
-	if err := r.addKeys(maker, algorithm, facts.Now, roles...); err != nil {
+	if err != nil {
 		return "", err
 	}
 	for i := range r.Keys[:old] {
@@ -122,7 +132,13 @@ func (r *Keyring) nextStage(at int) string {
 	})
 	step := fmt.Sprintf("%s: %s", roll.Title(), stage.done)
 	if stage.gate == finished {
-		r.Keys = slices.DeleteFunc(r.Keys, func(key Key) bool { return key.Leaving && !key.Published && !key.Signing })
+		r.Keys = slices.DeleteFunc(r.Keys, func(key Key) bool {
+			gone := key.Leaving && !key.Published && !key.Signing
+			if gone {
+				r.retire(key)
+			}
+			return gone
+		})
 		r.Rollovers = slices.Delete(r.Rollovers, at, at+1)
 	}
 	return step
@@ -171,7 +187,7 @@ func (r *Keyring) Next(settings Settings) (next time.Time, ok bool) {
 			consider(roll.Seen.Add(roll.Wait))
 		}
 	}
-	for _, kind := range []string{kindAlgorithm, kindZSK, kindKSK} {
+	for _, kind := range startedKinds {
 		if at, due := r.startTime(kind, settings); due {
 			consider(at)
 		}

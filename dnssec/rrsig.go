@@ -2,6 +2,7 @@ package dnssec
 
 import (
 	"crypto"
+	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha512"
 	"encoding/binary"
@@ -52,10 +53,7 @@ func (k *signer) sign(scratch *[]byte, origin zone.Name, set zone.RRset, incepti
 	input = append(input, origin...)
 	header := len(input)
 	for _, rdata := range set.Data {
-		input = binary.BigEndian.AppendUint16(append(input, set.Name...), set.Type)
-		input = binary.BigEndian.AppendUint16(input, dns.ClassINET)
-		input = binary.BigEndian.AppendUint32(input, set.TTL)
-		input = append(binary.BigEndian.AppendUint16(input, uint16(len(rdata))), rdata...)
+		input = appendRecord(input, set.Name, set.Type, set.TTL, zone.CanonicalData(set.Type, rdata))
 	}
 	*scratch = input
 	signature, err := k.signBytes(input)
@@ -63,6 +61,12 @@ func (k *signer) sign(scratch *[]byte, origin zone.Name, set zone.RRset, incepti
 		return nil, err
 	}
 	return slices.Concat(input[:header], signature), nil
+}
+
+func appendRecord(wire []byte, name zone.Name, rrtype uint16, ttl uint32, rdata []byte) []byte {
+	wire = binary.BigEndian.AppendUint16(append(wire, name...), rrtype)
+	wire = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(wire, dns.ClassINET), ttl)
+	return append(binary.BigEndian.AppendUint16(wire, uint16(len(rdata))), rdata...)
 }
 
 // signBytes passes no random source, which makes ECDSA deterministic (RFC 6979).
@@ -76,6 +80,12 @@ func (k *signer) signBytes(input []byte) ([]byte, error) {
 	case ECDSAP256SHA256:
 		digest := sha256.Sum256(input)
 		return k.signECDSA(digest[:], crypto.SHA256)
+	case RSASHA512:
+		digest := sha512.Sum512(input)
+		return k.private.Sign(nil, digest[:], crypto.SHA512)
+	case rsaSHA1, rsaSHA1NSEC3:
+		digest := sha1.Sum(input)
+		return k.private.Sign(nil, digest[:], crypto.SHA1)
 	default:
 		digest := sha256.Sum256(input)
 		return k.private.Sign(nil, digest[:], crypto.SHA256)
@@ -114,7 +124,7 @@ func (k *signer) prove(origin zone.Name) error {
 		return err
 	}
 	if rrs[1].(*dns.RRSIG).Verify(rrs[0].(*dns.DNSKEY), rrs[:1]) != nil {
-		return errors.New("its private half does not match the published key")
+		return ErrNoDNSKEY
 	}
 	return nil
 }

@@ -13,6 +13,7 @@ import (
 const (
 	kindZSK       = string(ZSK)
 	kindKSK       = string(KSK)
+	kindCSK       = "csk"
 	kindAlgorithm = "algorithm"
 	kindSigning   = "signing"
 )
@@ -48,6 +49,13 @@ var stages = map[string][]stage{
 		{"the new DS can go to the parent", offerNew, dsCached},
 		{"removed the old key", removeOld, finished},
 	},
+	// A combined key takes the steps of both, one after the other.
+	kindCSK: {
+		{"published the new key", publishForKeySet, dnskeyCached},
+		{"signing with the new key", func(k *Key) { k.Signing = !k.Leaving || k.Signing && k.Role == KSK }, dataCached},
+		{"the new DS can go to the parent", offerNew, dsCached},
+		{"removed the old key", removeOld, finished},
+	},
 	// RFC 6781 §4.1.4: signatures come before their key, and go after it.
 	kindAlgorithm: {
 		{"signing with both algorithms", signWithNewZSK, dataCached},
@@ -68,6 +76,12 @@ func signWithNewZSK(k *Key) { k.Signing = k.Signing || k.Role == ZSK && !k.Leavi
 func publishNew(k *Key) {
 	if !k.Leaving {
 		k.Published, k.Signing = true, true
+	}
+}
+
+func publishForKeySet(k *Key) {
+	if !k.Leaving {
+		k.Published, k.Signing = true, k.Role == KSK
 	}
 }
 
@@ -125,7 +139,7 @@ func (r *Keyring) parentIsReady(kind string, settings Settings, facts Facts) boo
 			continue
 		}
 		for _, key := range r.Keys {
-			if key.InParent && !slices.ContainsFunc(set.Data, func(ds []byte) bool { return key.matchesDS(facts.Origin, ds) }) {
+			if key.InParent && !slices.ContainsFunc(set.Data, func(ds []byte) bool { return key.MatchesDS(facts.Origin, ds) }) {
 				return false
 			}
 			sameAlgorithm := func(ds []byte) bool { return len(ds) > 2 && Algorithm(ds[2]) == key.Algorithm() }
@@ -137,8 +151,8 @@ func (r *Keyring) parentIsReady(kind string, settings Settings, facts Facts) boo
 	return len(facts.Parent) > 0
 }
 
-// matchesDS accepts any digest type, since some registries compute their own.
-func (k Key) matchesDS(origin zone.Name, rdata []byte) bool {
+// MatchesDS reports whether rdata is that of a DS for the key. It accepts any digest type, since some registries compute their own.
+func (k Key) MatchesDS(origin zone.Name, rdata []byte) bool {
 	record, err := k.record(origin)
 	if err != nil || len(rdata) < 4 || binary.BigEndian.Uint16(rdata) != k.Tag() || Algorithm(rdata[2]) != k.Algorithm() {
 		return false

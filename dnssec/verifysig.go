@@ -41,10 +41,10 @@ func verifyUnpack(name zone.Name, rrtype uint16, rdata []byte) dns.RR {
 
 // checkSignatures wants every signature sound, and one for each of the zone's algorithms (RFC 4035 §2.2).
 func checkSignatures(flaws []Flaw, origin zone.Name, set *zone.RRset, keys []verifyKey, at time.Time) []Flaw {
-	// The generic form keeps the bytes exactly as they are served.
+	// The generic form keeps miekg/dns from changing the bytes.
 	rrs := make([]dns.RR, len(set.Data))
 	header := dns.RR_Header{Name: set.Name.String(), Rrtype: set.Type, Class: dns.ClassINET}
-	for i, rdata := range set.Data {
+	for i, rdata := range set.Canonical().Data {
 		rrs[i] = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString(rdata)}
 	}
 	var covered []uint8
