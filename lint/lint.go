@@ -52,6 +52,10 @@ type Zone struct {
 	Partial bool
 	// WillBeSigned marks records on their way to a signer. Their DNSSEC is not checked.
 	WillBeSigned bool
+	// SignaturesLast is the least time that this signer leaves on a signature, if that is known.
+	SignaturesLast time.Duration
+	// NoSecondaries says that nobody may transfer the zone, which makes a note of what would harm only them.
+	NoSecondaries bool
 	// SoftwareSAIPKeys says that some SAIP keys are not kept in hardware, which records cannot show.
 	SoftwareSAIPKeys bool
 

@@ -32,18 +32,21 @@ var (
 	ruleDNAMEMultiple = unservable("dname-multiple", "A name has several DNAMEs")
 	ruleDNAMEBesideNS = unservable("dname-delegation", "A DNAME stands beside a delegation")
 	ruleBelowDNAME    = unservable("below-dname", "A record lies below a DNAME")
-	ruleRRsetSize     = unservable("rrset-size", "An RRset does not fit in a DNS message")
+	ruleRRsetSize     = unservable("rrset-size", "An RRset does not fit in a DNS message with its signatures")
+	ruleRRsetCount    = rule("rrset-count", Warning, "An RRset has more than the 100 records that BIND takes by default")
 	ruleMissingGlue   = rule("missing-glue", Error, "A nameserver whose name is in the zone has no address")
 	ruleSiblingGlue   = rule("missing-sibling-glue", Warning, "A delegation's nameserver lies in another delegation, and has no glue")
-	ruleDSMisplaced   = rule("ds-misplaced", Error, "A DS record is not at a delegation")
-	ruleWildcardNS    = rule("wildcard-ns", Error, "A wildcard is delegated")
+	ruleDSMisplaced   = rule("ds-misplaced", Error, "A DS record is not at a delegation; at the apex it is unservable")
+	ruleWildcardNS    = unservable("wildcard-ns", "A wildcard is delegated")
 	ruleHiddenByCut   = rule("hidden-by-cut", Warning, "A record at or below a delegation is never served")
 	ruleTargetCNAME   = rule("target-cname", Warning, "An MX, NS or SRV record points at an alias")
 	ruleTargetAddress = rule("target-address", Warning, "An MX, NS or SRV record points at a name with no address, or at an address")
 	ruleCNAMEDangling = rule("cname-dangling", Warning, "A CNAME points at a name that does not exist")
 	ruleCNAMELoop     = rule("cname-loop", Warning, "A chain of CNAMEs never ends")
+	ruleKnotData      = rule("knot-refuses", Warning, "BIND takes a record for which a Knot secondary rejects the whole zone")
 	ruleMixedTTL      = rule("mixed-ttl", Warning, "The records of one RRset have different TTLs")
 	ruleDoubled       = rule("doubled-origin", Warning, "A name ends in the zone's name twice")
+	ruleAtSign        = rule("at-sign", Warning, "A name ends in .@, which does not stand for the zone")
 	ruleHostName      = rule("host-name", Warning, "A name is not ASCII, or an address record's name is not a host name")
 	ruleTextEncoding  = rule("text-encoding", Warning, "A TXT record is not UTF-8, as when its file was saved in a code page")
 	ruleSOATimers     = rule("soa-timers", Warning, "Secondaries would drop the zone before they retry a refresh")
@@ -103,10 +106,12 @@ var (
 	ruleSignatureDates   = rule("signature-dates", Error, "A signature has expired, or is not valid yet")
 	ruleDenialChain      = rule("denial-chain", Error, "The NSEC or NSEC3 chain is missing or wrong")
 	ruleCDS              = rule("cds", Error, "CDS, CDNSKEY and DNSKEY disagree")
+	ruleZONEMD           = rule("zonemd", Error, "A ZONEMD digest does not match the zone")
 	ruleIterations       = rule("nsec3-iterations", Error, "NSEC3 has extra iterations (RFC 9276)")
 	ruleNSEC3Parameters  = rule("nsec3-parameters", Warning, "NSEC3 has a salt or opt-out (RFC 9276)")
 	ruleWeakAlgorithm    = rule("weak-algorithm", Warning, "A DNSKEY or DS uses MD5, SHA-1, DSA, GOST, or RSA below 2048 bits")
 	ruleSignatureEnding  = rule("signature-expiring", Warning, "Signatures have under 7 days and under a fifth of their lifetime left")
+	ruleSOAExpire        = rule("soa-expire", Warning, "A secondary that is cut off would answer for longer than its signatures last")
 	ruleUnverifiable     = rule("dnssec-unverifiable", Warning, "Signatures or hashes could not be checked")
 	ruleUnusedDNSSEC     = rule("dnssec-unused", Note, "Validators ignore a signature or a second chain, as during a rollover")
 )
@@ -124,8 +129,8 @@ var (
 
 var allRules = []*Rule{
 	ruleSyntax, ruleSOA, ruleApexNS, ruleOutOfZone, ruleCNAMEConflict, ruleDNAMEMultiple, ruleDNAMEBesideNS, ruleBelowDNAME,
-	ruleRRsetSize, ruleMissingGlue, ruleDSMisplaced, ruleWildcardNS, ruleSiblingGlue, ruleHiddenByCut, ruleTargetCNAME, ruleTargetAddress,
-	ruleCNAMEDangling, ruleCNAMELoop, ruleMixedTTL, ruleDoubled, ruleHostName, ruleTextEncoding, ruleSOATimers, ruleIgnoreComment,
+	ruleRRsetSize, ruleWildcardNS, ruleMissingGlue, ruleDSMisplaced, ruleRRsetCount, ruleKnotData, ruleSiblingGlue, ruleHiddenByCut, ruleTargetCNAME, ruleTargetAddress,
+	ruleCNAMEDangling, ruleCNAMELoop, ruleMixedTTL, ruleDoubled, ruleAtSign, ruleHostName, ruleTextEncoding, ruleSOATimers, ruleIgnoreComment,
 
 	ruleSAIPRecord, ruleSAIPKey, ruleUASIRecord, ruleUASIKey, ruleApertoIDRecord, ruleApertoIDKey, ruleDKIMRecord, ruleDKIMKey,
 	ruleWeakKey, rulePrivateKey, ruleRepeatedTag, ruleSeveralRecords, ruleExpired, ruleSAIPTTLZero, ruleVirtualMAC,
@@ -134,8 +139,8 @@ var allRules = []*Rule{
 	ruleUnknownTag, ruleDiscouraged, ruleSelector, ruleNoPolicy, rulePolicyNoKey, ruleMinTrust, ruleWildcard, ruleMisplaced,
 	ruleUnrelatedText, ruleUASINoPolicy, ruleProvesNothing, ruleSoftwareKey, ruleUnsigned,
 
-	ruleNoDNSKEY, ruleSignatureMissing, ruleSignatureBogus, ruleSignatureDates, ruleDenialChain, ruleCDS, ruleIterations,
-	ruleNSEC3Parameters, ruleWeakAlgorithm, ruleSignatureEnding, ruleUnverifiable, ruleUnusedDNSSEC,
+	ruleNoDNSKEY, ruleSignatureMissing, ruleSignatureBogus, ruleSignatureDates, ruleDenialChain, ruleCDS, ruleZONEMD, ruleIterations,
+	ruleNSEC3Parameters, ruleWeakAlgorithm, ruleSignatureEnding, ruleSOAExpire, ruleUnverifiable, ruleUnusedDNSSEC,
 
 	ruleLiveUnreachable, ruleLiveDisagree, ruleLiveDS, ruleLiveMissing, ruleLiveSerial, ruleLiveNoDS, ruleLiveSkipped,
 }

@@ -4,12 +4,11 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"math/big"
 	"slices"
-	"strings"
+	"sync"
 	"time"
 
 	"github.com/miekg/dns"
@@ -44,20 +43,54 @@ func (r *report) checkDNSSEC(now time.Time) {
 			r.checkNSEC3Parameters(record)
 		}
 	}
-	if !t.signed || t.Partial || t.WillBeSigned {
+	if t.Partial {
 		return
 	}
-	sets := zone.Group(t.Records)
-	for _, flaw := range dnssec.Verify(t.Origin, sets, now) {
+	if t.WillBeSigned {
+		r.checkSOAExpire(t.SignaturesLast, t.SignaturesLast, "lower it, or raise signature_lifetime to twice as much")
+		return
+	}
+	sets := sync.OnceValue(func() []zone.RRset { return zone.Group(t.Records) })
+	r.checkDigests(sets)
+	r.checkCDS(func(rrtype uint16) zone.RRset { return setAt(sets(), t.Origin, rrtype) })
+	if !t.signed {
+		return
+	}
+	for _, flaw := range dnssec.Verify(t.Origin, sets(), now) {
 		record := t.top()
 		if n := t.find(flaw.Name); n != nil && n.first != none {
 			record = cmp.Or(t.first(n, flaw.Type), &t.Records[n.first])
 		}
 		r.addFlaw(flaw, record)
 	}
-	r.checkCDS(func(rrtype uint16) zone.RRset { return setAt(sets, t.Origin, rrtype) })
+	// Signers shorten each signature a little, so that not all run out at once.
+	lifetime := t.soaSignatureLifetime()
+	r.checkSOAExpire(lifetime, lifetime+lifetime/8, "lower it, or sign for longer")
 	r.checkSignaturesEnding(now)
 	r.checkOptOut()
+}
+
+func (t *tree) soaSignatureLifetime() (longest time.Duration) {
+	for _, sig := range t.rrset(t.apex(), dns.TypeRRSIG) {
+		if binary.BigEndian.Uint16(sig.Data) == dns.TypeSOA {
+			longest = max(longest, time.Duration(int32(binary.BigEndian.Uint32(sig.Data[8:])-binary.BigEndian.Uint32(sig.Data[12:])))*time.Second)
+		}
+	}
+	return longest
+}
+
+// checkSOAExpire applies RFC 6781 §4.4.1: a secondary should drop the zone before it gives answers that are bogus.
+func (r *report) checkSOAExpire(signatures, limit time.Duration, fix string) {
+	soa := r.tree.first(r.tree.apex(), dns.TypeSOA)
+	if soa == nil || signatures == 0 {
+		return
+	}
+	if expire := binary.BigEndian.Uint32(soa.Data[len(soa.Data)-8:]); time.Duration(expire)*time.Second > limit {
+		r.add(ruleSOAExpire, soa, fmt.Sprintf("the SOA's expire (%d) outlasts the signatures that a cut-off secondary would hold (%d seconds), so it would give bogus answers; %s", expire, signatures/time.Second, fix))
+		if r.tree.NoSecondaries {
+			r.findings[len(r.findings)-1].Severity = Note
+		}
+	}
 }
 
 func (r *report) addFlaw(flaw dnssec.Flaw, record *zone.Record) {
@@ -150,12 +183,15 @@ func stamp(at time.Time) string { return at.UTC().Format(time.RFC3339) }
 
 // matchesDS reports whether the RDATA of a DS is that of a DNSKEY.
 func matchesDS(origin zone.Name, dnskey, ds []byte) bool {
-	rrs, err := zone.RRset{Name: origin, Type: dns.TypeDNSKEY, Data: [][]byte{dnskey}}.RRs()
-	if err != nil || len(ds) < 5 {
-		return false
+	return dnssec.Key{DNSKEY: dnskey}.MatchesDS(origin, ds)
+}
+
+// namesKey is matchesDS, but goes by tag and algorithm alone where the digest is of an unknown type.
+func namesKey(origin zone.Name, dnskey, ds []byte) bool {
+	if slices.Contains([]byte{dns.SHA1, dns.SHA256, dns.SHA384}, ds[3]) {
+		return matchesDS(origin, dnskey, ds)
 	}
-	made := rrs[0].(*dns.DNSKEY).ToDS(ds[3])
-	return made != nil && made.KeyTag == binary.BigEndian.Uint16(ds) && made.Algorithm == ds[2] && strings.EqualFold(made.Digest, hex.EncodeToString(ds[4:]))
+	return dnssec.Key{DNSKEY: dnskey}.Tag() == binary.BigEndian.Uint16(ds) && dnskey[3] == ds[2]
 }
 
 // signsKeySet reports whether one key has a sound signature over the DNSKEY set.
@@ -185,6 +221,9 @@ const (
 // checkCDS applies RFC 7344 §4: both sets say the same, and what they say would not break the zone.
 func (r *report) checkCDS(set func(rrtype uint16) zone.RRset) {
 	t := r.tree
+	if t.first(t.apex(), dns.TypeCDS) == nil && t.first(t.apex(), dns.TypeCDNSKEY) == nil {
+		return
+	}
 	cds, cdnskey, dnskey := set(dns.TypeCDS).Data, set(dns.TypeCDNSKEY).Data, set(dns.TypeDNSKEY)
 	agree := func(key, ds []byte) bool {
 		return string(key) == deleteCDNSKEY && string(ds) == deleteCDS || matchesDS(t.Origin, key, ds)
@@ -195,7 +234,10 @@ func (r *report) checkCDS(set func(rrtype uint16) zone.RRset) {
 			r.add(ruleCDS, record, "the CDS that asks for removal stands beside others; keep one or the other")
 		case len(cdnskey) > 0 && !slices.ContainsFunc(cdnskey, func(key []byte) bool { return agree(key, record.Data) }):
 			r.add(ruleCDS, record, "this CDS matches no CDNSKEY; publish both for the same keys")
-		case string(record.Data) != deleteCDS && !anchors(cds, dnskey):
+		case string(record.Data) == deleteCDS:
+		case !slices.ContainsFunc(dnskey.Data, func(key []byte) bool { return namesKey(t.Origin, key, record.Data) }):
+			r.add(ruleCDS, record, "this CDS matches no DNSKEY; publish its key, or remove it")
+		case t.signed && !anchors(cds, dnskey):
 			r.add(ruleCDS, record, "no CDS matches a key that signs the DNSKEY set, so a parent that followed it would break the zone; publish the CDS of the key-signing key")
 		}
 	}
@@ -205,7 +247,10 @@ func (r *report) checkCDS(set func(rrtype uint16) zone.RRset) {
 			r.add(ruleCDS, record, "the CDNSKEY that asks for removal stands beside others; keep one or the other")
 		case len(cds) > 0 && !slices.ContainsFunc(cds, func(ds []byte) bool { return agree(record.Data, ds) }):
 			r.add(ruleCDS, record, "this CDNSKEY matches no CDS; publish both for the same keys")
-		case string(record.Data) != deleteCDNSKEY && !slices.ContainsFunc(cdnskey, func(key []byte) bool { return signsKeySet(dnskey, key) }):
+		case string(record.Data) == deleteCDNSKEY:
+		case !slices.ContainsFunc(dnskey.Data, func(key []byte) bool { return bytes.Equal(key, record.Data) }):
+			r.add(ruleCDS, record, "this CDNSKEY matches no DNSKEY; publish its key, or remove it")
+		case t.signed && !slices.ContainsFunc(cdnskey, func(key []byte) bool { return signsKeySet(dnskey, key) }):
 			r.add(ruleCDS, record, "no CDNSKEY is a key that signs the DNSKEY set, so a parent that followed it would break the zone; publish the key-signing key")
 		}
 	}

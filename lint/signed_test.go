@@ -103,6 +103,11 @@ var signedCases = []struct {
 	{name: "sound CDS", command: ldnsNSEC, add: "@ CDS {DS}\n@ CDNSKEY {KEY}\n"},
 	{name: "CDS for removal", command: ldnsNSEC, add: "@ CDS 0 0 0 00\n@ CDNSKEY 0 3 0 AA==\n"},
 	{name: "CDS of no key", command: ldnsNSEC, add: "@ CDS " + otherDS + "\n", want: "cds"},
+	{name: "CDS of no key beside a sound one", command: ldnsNSEC, add: "@ CDS {DS}\n@ CDS " + otherDS + "\n", want: "cds"},
+	{name: "names in upper case", command: bind, add: "m MX 1 Z.Example.NET.\nm MX 1 a.example.net.\n"},
+	{name: "ZONEMD", command: ldnsNSEC3 + " -z 1:1 -z 1:2", add: "m MX 1 Z.Example.NET.\n"},
+	{name: "ZONEMD and edited glue", command: ldnsNSEC + " -z 1:1", cut: `\z`, paste: "ns.plain.deep.example.com. AAAA 2001:db8::9\n", want: "zonemd"},
+	{name: "long SOA expire", command: ldnsNSEC, cut: `1209600`, paste: "3600000", want: "signature-bogus soa-expire"},
 	{name: "CDS beyond CDNSKEY", command: ldnsNSEC, add: "@ CDS {DS}\n@ CDS " + otherDS + "\n@ CDNSKEY {KEY}\n", want: "cds"},
 }
 

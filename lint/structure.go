@@ -16,7 +16,7 @@ import (
 
 // describe names a record in a message.
 func describe(record *zone.Record) string {
-	return record.Name.Bare() + " " + dns.Type(record.Type).String()
+	return record.Name.Bare() + " " + zone.TypeName(record.Type)
 }
 
 // where names another record's place in a message about record.
@@ -30,6 +30,11 @@ func where(other, record *zone.Record) string {
 	return fmt.Sprintf(" (%s:%d)", other.File, other.Line)
 }
 
+// sameData compares two records of one type, whatever the letter case of their names.
+func sameData(a, b *zone.Record) bool {
+	return bytes.Equal(zone.CanonicalData(a.Type, a.Data), zone.CanonicalData(b.Type, b.Data))
+}
+
 // checkStructure holds every rule that can make a zone unservable.
 func (r *report) checkStructure() {
 	t := r.tree
@@ -37,7 +42,7 @@ func (r *report) checkStructure() {
 		r.add(ruleOutOfZone, record, fmt.Sprintf("%s is outside the zone %s; remove it, or correct its name or the origin", describe(record), t.Origin.Bare()))
 	}
 	for _, record := range t.malformed {
-		r.add(ruleSyntax, record, describe(record)+" has malformed data; write it again")
+		r.add(ruleSyntax, record, fmt.Sprintf("%s is not valid: %v; write it again", describe(record), zone.CheckData(record.Type, record.Data)))
 	}
 	if !t.Partial {
 		r.checkApex()
@@ -56,8 +61,11 @@ func (r *report) checkStructure() {
 		r.checkAliases(n, held)
 		for _, record := range held {
 			r.checkPlace(n, record)
+			if record.Type == dns.TypeNULL && len(record.Data) == 0 || record.Type == dns.TypeLOC && len(record.Data) != 16 {
+				r.add(ruleKnotData, record, describe(record)+" has data of a length for which a Knot secondary rejects every transfer; remove it")
+			}
 		}
-		if len(held) > 1 {
+		if len(held) > 1 || zone.RecordOverhead+len(held[0].Data) > zone.MaxSetSize {
 			r.checkRRsets(held)
 		}
 	}
@@ -93,10 +101,13 @@ func (r *report) checkName(n *node, first *zone.Record) {
 		}
 		r.add(rule, first, n.name.Bare()+" has the zone's name twice; end the name with a dot, or leave the zone's name out")
 	}
+	if r.checkAtSign(first, n.name) {
+		return
+	}
 	// A wire name's length bytes are all below 64, so they pass for ASCII.
 	if strings.ContainsFunc(string(n.name), func(c rune) bool { return c > '~' }) {
 		r.add(ruleHostName, first, n.name.Bare()+" is not ASCII, so no client asks for it; write an international name in its xn-- form")
-	} else if n.holds&holdsAddress != 0 && !isHostName(n.name) {
+	} else if n.holds&holdsAddress != 0 && !isHostName(n.name) && !isServiceAddress(n.name) {
 		r.add(ruleHostName, first, n.name.Bare()+" has an address and is not a host name, which BIND refuses; use only letters, digits and inner hyphens")
 	}
 }
@@ -111,6 +122,20 @@ func isHostName(name zone.Name) bool {
 		}
 	}
 	return true
+}
+
+// isServiceAddress reports whether BIND lets a name have addresses though it is no host name:
+// Active Directory's global catalog, and the targets of SPF's exists (RFC 7208 appendix D.1).
+func isServiceAddress(name zone.Name) bool {
+	if forest, ok := strings.CutPrefix(string(name), "\x02gc\x06_msdcs"); ok {
+		return isHostName(zone.Name(forest))
+	}
+	for ; name.Labels() > 1; name = name.Parent() {
+		if slices.Contains([]string{"_spf", "_spf_verify", "_spf_rate"}, name.Label()) {
+			return true
+		}
+	}
+	return false
 }
 
 // isLDH reports whether a lower-case label is letters, digits and inner hyphens.
@@ -131,7 +156,7 @@ func (r *report) checkAliases(n *node, held []*zone.Record) {
 		switch {
 		case holdsFor(record.Type) == holdsDNSSEC:
 			continue
-		case isCNAME && cname != nil && !bytes.Equal(cname.Data, record.Data):
+		case isCNAME && cname != nil && !sameData(cname, record):
 			r.add(ruleCNAMEConflict, record, fmt.Sprintf("%s already has another CNAME%s; keep one", n.name.Bare(), where(cname, record)))
 		case isCNAME && cname == nil && data != nil:
 			r.add(ruleCNAMEConflict, record, cnameBeside(data, where(data, record)))
@@ -146,7 +171,7 @@ func (r *report) checkAliases(n *node, held []*zone.Record) {
 		if record.Type != dns.TypeDNAME {
 			continue
 		}
-		if dname != nil && !bytes.Equal(dname.Data, record.Data) {
+		if dname != nil && !sameData(dname, record) {
 			r.add(ruleDNAMEMultiple, record, fmt.Sprintf("%s already has another DNAME%s; keep one", n.name.Bare(), where(dname, record)))
 		}
 		dname = cmp.Or(dname, record)
@@ -168,6 +193,7 @@ func (r *report) checkPlace(n *node, record *zone.Record) {
 		r.add(ruleSOA, record, fmt.Sprintf("the SOA is at %s, and the zone is %s; write @ as its name, or end its name with a dot", n.name.Bare(), t.Origin.Bare()))
 	case record.Type == dns.TypeDS && !t.delegates(n) && !t.Partial:
 		r.add(ruleDSMisplaced, record, describe(record)+" is not at a delegation; a DS belongs in the parent zone, beside the NS records")
+		r.findings[len(r.findings)-1].Unservable = n == t.apex() // BIND loads no such file
 	case record.Type == dns.TypeNS && n.name.IsWildcard() && n != t.apex():
 		r.add(ruleWildcardNS, record, describe(record)+" delegates a wildcard, which BIND refuses (RFC 4592 §4.2); delegate each name")
 	}
@@ -198,23 +224,33 @@ func (r *report) checkPlace(n *node, record *zone.Record) {
 // checkRRsets reorders held, the records of one name.
 func (r *report) checkRRsets(held []*zone.Record) {
 	slices.SortStableFunc(held, func(a, b *zone.Record) int { return cmp.Compare(a.Type, b.Type) })
-	// A message also has a header and the question; each record has a name pointer and its fixed fields.
-	const perMessage, perRecord, maxMessage = 16, 12, 65535
-	var first *zone.Record
-	size := 0
-	for _, record := range held {
-		if record.Type == dns.TypeRRSIG {
-			continue
+	for start, end := 0, 0; start < len(held); start = end {
+		for end < len(held) && held[end].Type == held[start].Type {
+			end++
 		}
-		if first == nil || first.Type != record.Type {
-			first, size = record, perMessage+len(record.Name)
+		if held[start].Type != dns.TypeRRSIG {
+			r.checkRRset(held[start:end])
 		}
+	}
+}
+
+// bindRecordLimit is the default of BIND's max-records-per-type.
+const bindRecordLimit = 100
+
+func (r *report) checkRRset(set []*zone.Record) {
+	var tooLarge *zone.Record
+	first, size := set[0], 0
+	for _, record := range set {
 		if record.TTL != first.TTL {
 			r.add(ruleMixedTTL, record, fmt.Sprintf("%s has TTL %d here and %d elsewhere%s; give the whole RRset one TTL", describe(record), record.TTL, first.TTL, where(first, record)))
 		}
-		fitted := size <= maxMessage
-		if size += perRecord + len(record.Data); fitted && size > maxMessage {
-			r.add(ruleRRsetSize, record, describe(record)+" has more data than the 65535 bytes of a DNS message; spread it over several names")
+		if size += zone.RecordOverhead + len(record.Data); size > zone.MaxSetSize {
+			tooLarge = cmp.Or(tooLarge, record)
 		}
+	}
+	if tooLarge != nil {
+		r.add(ruleRRsetSize, tooLarge, fmt.Sprintf("%s takes %d bytes, and a DNS message of 65535 has room for %d beside the signatures; spread it over several names", describe(first), size, zone.MaxSetSize))
+	} else if len(set) > bindRecordLimit {
+		r.add(ruleRRsetCount, set[bindRecordLimit], fmt.Sprintf("%s has %d records, and a BIND secondary rejects the whole zone for more than %d; raise its max-records-per-type, or spread them over several names", describe(first), len(set), bindRecordLimit))
 	}
 }

@@ -46,16 +46,19 @@ func (r *report) checkTarget(w *world, n *node, record *zone.Record, target zone
 	if t.doubled != "" && target.Within(t.doubled) {
 		r.add(ruleDoubled, record, fmt.Sprintf("%s points at %s, which has the zone's name twice; end the name with a dot", describe(record), target.Bare()))
 	}
+	if r.checkAtSign(record, target) {
+		return
+	}
 	switch record.Type {
 	case dns.TypeDNAME:
 	case dns.TypeCNAME:
 		if _, identity := records.Classify(n.name); identity {
 			return // the identity rules say more
 		}
-		if _, _, loops := w.resolve(t, target); loops {
-			r.add(ruleCNAMELoop, record, describe(record)+" leads into a loop; point it at a name that has data")
-		} else if end := w.lookup(t, target); end.known && end.node == nil {
+		if end := w.lookupTarget(t, target); end.known && end.node == nil {
 			r.add(ruleCNAMEDangling, record, fmt.Sprintf("%s points at %s, which does not exist; add it, or end an outside name with a dot", describe(record), target.Bare()))
+		} else if _, _, loops := w.resolve(t, target); loops {
+			r.add(ruleCNAMELoop, record, describe(record)+" leads into a loop; point it at a name that has data")
 		}
 	default:
 		if target != zone.Root { // "no such service" (RFC 7505, RFC 2782)
@@ -67,7 +70,7 @@ func (r *report) checkTarget(w *world, n *node, record *zone.Record, target zone
 func (r *report) checkHost(w *world, n *node, record *zone.Record, target zone.Name) {
 	t := r.tree
 	points := fmt.Sprintf("%s points at %s", describe(record), target.Bare())
-	host := w.lookup(t, target)
+	host := w.lookupTarget(t, target)
 	if host.holds(holdsCNAME) {
 		r.add(ruleTargetCNAME, record, points+", which is a CNAME; point it at the name that has the address (RFC 2181 §10.3)")
 	}

@@ -1,7 +1,6 @@
 package lint
 
 import (
-	"bytes"
 	"iter"
 	"slices"
 	"time"
@@ -178,7 +177,7 @@ func (t *tree) rrset(n *node, rrtype uint16) []*zone.Record {
 func (t *tree) appendRRset(set []*zone.Record, n *node, rrtype uint16) []*zone.Record {
 	const searched = 64 // the limit keeps a huge set from taking quadratic time
 	for record := range t.all(n) {
-		same := func(other *zone.Record) bool { return bytes.Equal(other.Data, record.Data) }
+		same := func(other *zone.Record) bool { return sameData(other, record) }
 		if record.Type == rrtype && !slices.ContainsFunc(set[:min(len(set), searched)], same) {
 			set = append(set, record)
 		}
