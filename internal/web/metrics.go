@@ -4,11 +4,10 @@ import (
 	"context"
 	"io"
 	"maps"
-	"runtime"
-	"runtime/metrics"
 	"sync"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/metrics"
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -40,10 +39,10 @@ func (f *ZoneFailures) of(origin zone.Name) uint64 {
 
 func (s *Server) metrics() handler {
 	return func(c *call) error {
-		out := sink{}
+		out := metrics.Sink{}
 		collector{s}.collect(out)
-		c.w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-		_, _ = io.WriteString(c.w, out.text()) // the scraper has gone
+		c.w.Header().Set("Content-Type", metrics.ContentType)
+		_, _ = io.WriteString(c.w, out.Text()) // the scraper has gone
 		return nil
 	}
 }
@@ -51,8 +50,8 @@ func (s *Server) metrics() handler {
 // collector reads the state afresh for each scrape.
 type collector struct{ server *Server }
 
-func (c collector) collect(out sink) {
-	process(out)
+func (c collector) collect(out metrics.Sink) {
+	out.Process()
 	c.nameserver(out)
 	ctx, cancel := context.WithTimeout(context.Background(), stateTimeout)
 	defer cancel()
@@ -61,12 +60,12 @@ func (c collector) collect(out sink) {
 	if err == nil {
 		declared, err = status.ConfiguredIdentities(ctx, c.server.State)
 	}
-	out.gauge("state_up", "Whether this scrape could read the state.", one(err == nil))
-	out.gauge("state_sync_age_seconds", "Time since the nameserver last held all that was committed.", time.Since(c.server.LastSync()).Seconds())
+	out.Gauge("state_up", "Whether this scrape could read the state.", one(err == nil))
+	out.Gauge("state_sync_age_seconds", "Time since the nameserver last held all that was committed.", time.Since(c.server.LastSync()).Seconds())
 	if err != nil {
 		return
 	}
-	out.gauge("last_good_run_timestamp_seconds", "When all that was due was last done and confirmed; 0 for never.", float64(max(0, health.LastGoodRun.Unix())))
+	out.Gauge("last_good_run_timestamp_seconds", "When all that was due was last done and confirmed; 0 for never.", float64(max(0, health.LastGoodRun.Unix())))
 	problems, keyExpiry := len(health.Problems), map[zone.Name]time.Time{}
 	for _, id := range declared {
 		problems += len(id.Problems)
@@ -80,58 +79,51 @@ func (c collector) collect(out sink) {
 		problems += len(z.Problems)
 		c.zone(out, z, health.Now)
 		if expires, ok := keyExpiry[z.Name]; ok {
-			out.gauge("key_expiry_seconds", "Time until the first active key of a declared identity expires.", expires.Sub(health.Now).Seconds(), "zone", z.Name.Bare())
+			out.Gauge("key_expiry_seconds", "Time until the first active key of a declared identity expires.", expires.Sub(health.Now).Seconds(), "zone", z.Name.Bare())
 		}
 	}
-	out.gauge("problems", "Problems of the state, its zones and its declared identities.", float64(problems))
+	out.Gauge("problems", "Problems of the state, its zones and its declared identities.", float64(problems))
 }
 
-func (c collector) zone(out sink, z status.Zone, now time.Time) {
+func (c collector) zone(out metrics.Sink, z status.Zone, now time.Time) {
 	name := z.Name.Bare()
-	out.gauge("unconfirmed_changes", "Changes that some nameserver has not shown. A new version of the zone counts as one at least.", max(float64(z.Pending), one(!z.Confirmed)), "zone", name)
-	out.gauge("unconfirmed_revocations", "Revoked RRsets that some nameserver may still show.", float64(z.Revocations), "zone", name)
-	out.gauge("zone_failing", "Whether the last attempt to sign, publish or confirm the zone failed.", one(z.Failure != ""), "zone", name)
+	out.Gauge("unconfirmed_changes", "Changes that some nameserver has not shown. A new version of the zone counts as one at least.", max(float64(z.Pending), one(!z.Confirmed)), "zone", name)
+	out.Gauge("unconfirmed_revocations", "Revoked RRsets that some nameserver may still show.", float64(z.Revocations), "zone", name)
+	out.Gauge("zone_failing", "Whether the last attempt to sign, publish or confirm the zone failed.", one(z.Failure != ""), "zone", name)
 	const identities = "Identities, by where they come from."
-	out.gauge("identities", identities, float64(z.Counts.Declared), "zone", name, "source", "declared")
-	out.gauge("identities", identities, float64(z.Counts.Enrolled), "zone", name, "source", "enrolled")
-	out.gauge("revoked_identities", "Identities that are revoked.", float64(z.Counts.Revoked), "zone", name)
+	out.Gauge("identities", identities, float64(z.Counts.Declared), "zone", name, "source", "declared")
+	out.Gauge("identities", identities, float64(z.Counts.Enrolled), "zone", name, "source", "enrolled")
+	out.Gauge("revoked_identities", "Identities that are revoked.", float64(z.Counts.Revoked), "zone", name)
 	if z.Provider != "" {
-		out.counter("provider_errors_total", "This process's failed attempts at the work of a provider's zone.", c.server.Failures.of(z.Name), "zone", name, "provider", z.Provider)
+		out.Counter("provider_errors_total", "This process's failed attempts at the work of a provider's zone.", c.server.Failures.of(z.Name), "zone", name, "provider", z.Provider)
 	} else {
-		out.gauge("zone_serial", "The zone's serial in the state.", float64(z.Serial), "zone", name)
+		out.Gauge("zone_serial", "The zone's serial in the state.", float64(z.Serial), "zone", name)
 	}
 	if z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero() {
-		out.gauge("signature_expiry_seconds", "Time before which no signature of the zone expires.", z.DNSSEC.Expires.Sub(now).Seconds(), "zone", name)
+		out.Gauge("signature_expiry_seconds", "Time before which no signature of the zone expires.", z.DNSSEC.Expires.Sub(now).Seconds(), "zone", name)
 	}
 }
 
-func (c collector) nameserver(out sink) {
+func (c collector) nameserver(out metrics.Sink) {
 	stats := c.server.Stats()
 	for transport, counted := range map[string]map[string]uint64{"udp": stats.UDP, "tcp": stats.TCP} {
 		// A series that starts at 0 lets rate() see its first event.
 		counts := map[string]uint64{"NOERROR": 0, "NXDOMAIN": 0, "SERVFAIL": 0, "REFUSED": 0}
 		maps.Copy(counts, counted)
 		for rcode, count := range counts {
-			out.counter("dns_queries_total", "Requests that the nameserver answered.", count, "transport", transport, "rcode", rcode)
+			out.Counter("dns_queries_total", "Requests that the nameserver answered.", count, "transport", transport, "rcode", rcode)
 		}
 	}
 	for action, count := range map[string]uint64{"dropped": stats.Dropped, "truncated": stats.Slipped} {
-		out.counter("dns_rate_limited_total", "Replies that rate limiting held back.", count, "action", action)
+		out.Counter("dns_rate_limited_total", "Replies that rate limiting held back.", count, "action", action)
 	}
 	for result, count := range map[string]uint64{"axfr": stats.AXFR, "ixfr": stats.IXFR, "refused": stats.TransfersRefused, "failed": stats.TransfersFailed} {
-		out.counter("dns_transfers_total", "Zone transfers.", count, "result", result)
+		out.Counter("dns_transfers_total", "Zone transfers.", count, "result", result)
 	}
 	for result, count := range map[string]uint64{"acknowledged": stats.Notifies, "failed": stats.NotifiesFailed} {
-		out.counter("dns_notifies_total", "NOTIFY messages to secondaries.", count, "result", result)
+		out.Counter("dns_notifies_total", "NOTIFY messages to secondaries.", count, "result", result)
 	}
-	out.counter("dns_panics_total", "Requests that were lost to a bug.", stats.Panics)
-}
-
-func process(out sink) {
-	samples := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
-	metrics.Read(samples)
-	out.gauge("memory_bytes", "Memory that the Go runtime holds.", float64(samples[0].Value.Uint64()-samples[1].Value.Uint64()))
-	out.gauge("goroutines", "Goroutines that exist.", float64(runtime.NumGoroutine()))
+	out.Counter("dns_panics_total", "Requests that were lost to a bug.", stats.Panics)
 }
 
 func one(set bool) float64 {

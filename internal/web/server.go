@@ -6,21 +6,16 @@ package web
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
-	"sync"
 	"time"
-
-	"golang.org/x/net/netutil"
 
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/httpserver"
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/state"
@@ -57,11 +52,10 @@ type Server struct {
 	Options
 	URL string
 
-	http *http.Server
+	http *httpserver.Server
 	// work is what changes run under. No client can end it; only a shutdown that has waited in vain.
-	work    context.Context
-	abort   context.CancelFunc
-	running sync.WaitGroup
+	work  context.Context
+	abort context.CancelFunc
 
 	requests, badTokens *limiter
 	scrapers            scrapers
@@ -70,33 +64,20 @@ type Server struct {
 // Listen binds the address, and begins to answer.
 func Listen(options Options) (*Server, error) {
 	s := &Server{Options: options, requests: newLimiter(float64(options.Config.Rate), 2*options.Config.Rate), badTokens: newLimiter(badTokenRate, badTokenBurst)}
-	s.http = &http.Server{
-		Handler: s.routes(), MaxHeaderBytes: maxHeaderBytes, ErrorLog: slog.NewLogLogger(s.Logger.Handler(), slog.LevelWarn),
+	server := &http.Server{
+		Handler: s.routes(), MaxHeaderBytes: maxHeaderBytes,
 		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: time.Minute,
 	}
-	if s.Config.Cert != "" {
-		pair := &keyPair{cert: s.Config.Cert, key: s.Config.Key, logger: s.Logger}
-		if err := pair.load(); err != nil {
-			return nil, fault.Input(fmt.Errorf("`server.http_tls`: %w", err), "")
-		}
-		s.http.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: pair.current}
+	var err error
+	if server.TLSConfig, err = httpserver.TLS(s.Config.Cert, s.Config.Key, s.Logger); err != nil {
+		return nil, fault.Input(fmt.Errorf("`server.http_tls`: %w", err), "")
 	}
-	listener, err := net.Listen("tcp", s.Config.Address)
-	if err != nil {
+	s.work, s.abort = context.WithCancel(context.Background())
+	if s.http, err = httpserver.Start(server, s.Config.Address, maxConnections, s.Logger); err != nil {
+		s.abort()
 		return nil, fault.WithHint(fmt.Errorf("listening for HTTP: %w", err), "stop what uses the address, or change `server.http`")
 	}
-	listener = netutil.LimitListener(listener, maxConnections)
-	s.work, s.abort = context.WithCancel(context.Background())
-	scheme, serve := "http", s.http.Serve
-	if s.Config.Cert != "" {
-		scheme, serve = "https", func(l net.Listener) error { return s.http.ServeTLS(l, "", "") }
-	}
-	s.URL = fmt.Sprintf("%s://%s/", scheme, listener.Addr())
-	s.running.Go(func() {
-		if err := serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			s.Logger.Error("HTTP has stopped", "error", err)
-		}
-	})
+	s.URL = s.http.URL
 	return s, nil
 }
 
@@ -107,10 +88,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	defer time.AfterFunc(drainLimit, s.abort).Stop()
 	ctx, cancel := context.WithTimeout(ctx, drainLimit+2*time.Second)
 	defer cancel()
-	if s.http.Shutdown(ctx) != nil {
-		_ = s.http.Close()
-	}
-	s.running.Wait()
+	s.http.Shutdown(ctx)
 }
 
 func (s *Server) routes() http.Handler {

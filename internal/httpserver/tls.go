@@ -1,4 +1,4 @@
-package web
+package httpserver
 
 import (
 	"crypto/tls"
@@ -8,7 +8,15 @@ import (
 	"time"
 )
 
-// keyPair is a certificate that is read again when its files change, so a renewal takes no restart.
+// TLS loads a certificate, and reads it again when its files change, so a renewal takes no restart. With no cert it gives nil.
+func TLS(cert, key string, logger *slog.Logger) (*tls.Config, error) {
+	if cert == "" {
+		return nil, nil
+	}
+	pair := &keyPair{cert: cert, key: key, logger: logger}
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: pair.current}, pair.load()
+}
+
 type keyPair struct {
 	cert, key string
 	logger    *slog.Logger
