@@ -15,6 +15,7 @@ require (
 	github.com/emersion/go-msgauth v0.7.1
 	github.com/getkin/kin-openapi v0.153.0
 	github.com/gofrs/flock v0.13.2
+	github.com/gomodule/redigo v1.9.3
 	github.com/hashicorp/golang-lru/v2 v2.0.7
 	github.com/jackc/pgx/v5 v5.13.0
 	github.com/libdns/libdns v1.1.1

@@ -1,5 +1,6 @@
 // Package peers runs other people's DNS servers for tests: Unbound as a
-// validating cache, and Knot, NSD and BIND as secondaries and primaries.
+// validating cache, and Knot, NSD and BIND as secondaries and primaries. It
+// also runs nginx, Caddy and Redis, for the gateway.
 //
 // Each runs from a temporary folder on a free loopback port, is configured to
 // send nothing beyond loopback, and is stopped when the test ends. A failed test
@@ -33,8 +34,10 @@ type Daemon struct {
 
 	t       testing.TB
 	command []string
-	stop    context.CancelFunc
-	exited  chan struct{}
+	// plainTCP is set for a server that speaks no DNS.
+	plainTCP bool
+	stop     context.CancelFunc
+	exited   chan struct{}
 }
 
 // newDaemon prepares a server on addr, or on a free port if that is empty.
@@ -92,6 +95,7 @@ func (d *Daemon) Start() {
 	cmd := exec.CommandContext(ctx, d.command[0], d.command[1:]...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = d.Dir, log, log, 10*time.Second
 	cmd.SysProcAttr = withParent()
+	cmd.Env = append(os.Environ(), "XDG_CONFIG_HOME="+d.Dir, "XDG_DATA_HOME="+d.Dir) // where Caddy saves things
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	if err := cmd.Start(); err != nil {
 		stop()
@@ -111,6 +115,13 @@ func (d *Daemon) Start() {
 		case <-exited:
 			d.t.Fatalf("%s exited: %s", d.command[0], cmd.ProcessState)
 		default:
+		}
+		if d.plainTCP {
+			conn, err := net.Dial("tcp", d.Addr)
+			if err != nil {
+				return err
+			}
+			return conn.Close()
 		}
 		_, _, err := (&dns.Client{Net: "tcp", Timeout: time.Second}).Exchange(probe, d.Addr)
 		return err

@@ -1,0 +1,47 @@
+package gateway
+
+import (
+	"io"
+	"sync/atomic"
+
+	"github.com/keyzone/keyzone/proof/httpproof"
+)
+
+const (
+	minBodyBudget = 256 << 20
+	// freeBytes of each body are not counted, so that large bodies cannot shut out small ones.
+	freeBytes = 64 << 10
+)
+
+// bodyBudget bounds the bytes of all the bodies that are held for their hashes.
+type bodyBudget struct {
+	limit int64
+	held  atomic.Int64
+}
+
+// meteredBody is charged for what has arrived, so a length that is only declared holds nothing.
+type meteredBody struct {
+	io.ReadCloser
+	budget *bodyBudget
+	// admitted ends the counting: the rest streams to the backend.
+	admitted      bool
+	read, charged int64
+}
+
+func (b *meteredBody) Read(p []byte) (int, error) {
+	if b.admitted {
+		return b.ReadCloser.Read(p)
+	}
+	if b.charged > 0 && b.budget.held.Load() > b.budget.limit {
+		return 0, httpproof.ErrOverloaded
+	}
+	n, err := b.ReadCloser.Read(p)
+	b.read += int64(n)
+	if due := b.read - freeBytes - b.charged; due > 0 {
+		b.charged += due
+		b.budget.held.Add(due)
+	}
+	return n, err
+}
+
+func (b *meteredBody) release() { b.budget.held.Add(-b.charged) }
