@@ -55,6 +55,11 @@ func (s RRset) NegativeTTL() uint32 {
 	return min(s.TTL, s.soaNumber(4))
 }
 
+// Expire is how long an SOA set lets a secondary answer after it has lost its primary.
+func (s RRset) Expire() uint32 {
+	return s.soaNumber(8)
+}
+
 func (s RRset) soaNumber(fromEnd int) uint32 {
 	if s.Type != dns.TypeSOA || len(s.Data) == 0 || len(s.Data[0]) < soaNumbers {
 		return 0

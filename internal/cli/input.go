@@ -78,7 +78,7 @@ func (a *app) readNames(path string) (names []string, err error) {
 
 // readZone reads a master file, or standard input for -.
 func (a *app) readZone(path, origin string, includeDirs []string) (file *zone.File, err error) {
-	options := zone.Options{IncludeDirs: includeDirs}
+	options := zone.Options{IncludeDirs: includeDirs, KeepCase: true}
 	if origin != "" {
 		if options.Origin, err = parseName(origin); err != nil {
 			return nil, err

@@ -25,6 +25,7 @@ import (
 type signFlags struct {
 	origin, out, algorithm, denial string
 	keys, includeDirs              []string
+	combined, zonemd               bool
 	lifetime, identityLifetime     durationFlag
 }
 
@@ -43,10 +44,12 @@ same DS. Each run gives a higher serial than the last.`,
 	set := command.Flags()
 	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME` (default: from the file)")
 	set.StringVar(&flags.out, "out", "", "write the signed zone to `FILE`; - is standard output")
-	set.StringVar(&flags.algorithm, "algorithm", "", "the algorithm's `NAME`, for new keys: ecdsap256sha256 (default), ed25519, ecdsap384sha384 or rsasha256")
+	set.StringVar(&flags.algorithm, "algorithm", "", "the algorithm's `NAME`, for new keys: ecdsap256sha256 (default), ed25519, ecdsap384sha384, rsasha256 or rsasha512")
 	set.StringVar(&flags.denial, "denial", "", "`KIND` of denial: nsec3 (default) or nsec")
-	set.StringSliceVar(&flags.keys, "import", nil, "on the first run, take the BIND key in `FILE` in place of new ones; may repeat")
+	set.StringSliceVar(&flags.keys, "import", nil, "on the first run, take the BIND, Knot or PowerDNS key in `FILE` in place of new ones; may repeat")
 	set.StringSliceVar(&flags.includeDirs, "include-dir", nil, "let $INCLUDE read the `FOLDER` too")
+	set.BoolVar(&flags.combined, "combined-key", false, "on the first run, make one key that signs everything")
+	set.BoolVar(&flags.zonemd, "zonemd", false, "add a digest of the zone (RFC 8976)")
 	set.Var(&flags.lifetime, "lifetime", "how long signatures last")
 	set.Var(&flags.identityLifetime, "identity-lifetime", "how long signatures over key records last")
 	_ = command.MarkFlagRequired("out")
@@ -55,7 +58,7 @@ same DS. Each run gives a higher serial than the last.`,
 
 func (f signFlags) settings(origin zone.Name) (settings config.DNSSEC, err error) {
 	settings = config.DefaultDNSSEC(origin)
-	settings.Algorithm, settings.Import = 0, config.KeyPairPaths(f.keys)
+	settings.Algorithm, settings.Combined, settings.Import = 0, f.combined, config.KeyPairPaths(f.keys)
 	settings.SignatureLifetime, settings.IdentityLifetime = time.Duration(f.lifetime), time.Duration(min(f.identityLifetime, f.lifetime))
 	if f.denial != "" {
 		settings.Denial = dnssec.Denial(strings.ToLower(f.denial))
@@ -96,7 +99,7 @@ func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
 			return err
 		}
 		defer s.Close()
-		signed, err = signfile.Sign(ctx, s, unsigned, settings, out)
+		signed, err = signfile.Sign(ctx, s, unsigned, signfile.Options{DNSSEC: settings, ZONEMD: flags.zonemd}, out)
 		return err
 	}
 	if shown.set("signing"); flags.out == "-" {
@@ -121,6 +124,9 @@ func refuseSameFile(in, out string) error {
 func (a *app) printSigned(origin zone.Name, signed *signfile.Signed) error {
 	for _, name := range signed.Revoked {
 		a.remark("warning: a record at %s holds a revoked key, and is left out", name.Bare())
+	}
+	for _, warning := range signed.Warnings {
+		a.remark("warning: %s", warning)
 	}
 	if a.json {
 		return printJSON(a, struct {

@@ -11,6 +11,7 @@ import (
 	"encoding/asn1"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"io"
 	"math/big"
 	"slices"
@@ -29,11 +30,17 @@ const (
 
 // The DER of each curve's object identifier, and of RFC 8017's DigestInfo for SHA-256.
 const (
-	oidP256      = "\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07"
-	oidP384      = "\x06\x05\x2b\x81\x04\x00\x22"
-	oidEd25519   = "\x06\x03\x2b\x65\x70"
-	sha256Prefix = "\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20"
+	oidP256    = "\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07"
+	oidP384    = "\x06\x05\x2b\x81\x04\x00\x22"
+	oidEd25519 = "\x06\x03\x2b\x65\x70"
 )
+
+// digestPrefixes holds what stands before each kind of digest in an RSA signature (RFC 8017 §9.2).
+var digestPrefixes = map[crypto.Hash]string{
+	crypto.SHA1:   "\x30\x21\x30\x09\x06\x05\x2b\x0e\x03\x02\x1a\x05\x00\x04\x14",
+	crypto.SHA256: "\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20",
+	crypto.SHA512: "\x30\x51\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x03\x05\x00\x04\x40",
+}
 
 func generation(kind dnssec.Algorithm) (mechanism uint, parameters []*pkcs11.Attribute) {
 	curve := func(oid string) []*pkcs11.Attribute {
@@ -109,7 +116,7 @@ func (s session) publicKey(object pkcs11.ObjectHandle) (crypto.PublicKey, error)
 	return nil, errors.New("the key is on a curve that keyzone does not use")
 }
 
-// tokenSigner signs as Go's own keys do: ECDSA in ASN.1, and RSA by PKCS #1 v1.5 with SHA-256.
+// tokenSigner signs as Go's own keys do: ECDSA in ASN.1, and RSA by PKCS #1 v1.5.
 type tokenSigner struct {
 	token  selectors.Token
 	id     string
@@ -140,10 +147,11 @@ func (k *tokenSigner) Sign(_ io.Reader, input []byte, options crypto.SignerOpts)
 	case *ecdsa.PublicKey:
 		mechanism = pkcs11.CKM_ECDSA
 	case *rsa.PublicKey:
-		if options.HashFunc() != crypto.SHA256 {
-			return nil, errors.New("an RSA key in a token signs only SHA-256 digests")
+		prefix, ok := digestPrefixes[options.HashFunc()]
+		if !ok {
+			return nil, fmt.Errorf("an RSA key in a token signs no %s digests", options.HashFunc())
 		}
-		mechanism, input = pkcs11.CKM_RSA_PKCS, append([]byte(sha256Prefix), input...)
+		mechanism, input = pkcs11.CKM_RSA_PKCS, append([]byte(prefix), input...)
 	}
 	err = withToken(k.token, func(s session) error {
 		object, err := s.findOne(pkcs11.CKO_PRIVATE_KEY, k.id)

@@ -84,7 +84,7 @@ func writeInOrder(out io.Writer, nodes []keyedNode, pick func([]zone.RRset, *dns
 func Lines(set zone.RRset) []string {
 	lines := make([]string, len(set.Data))
 	for i, rdata := range set.Data {
-		lines[i] = fmt.Sprintf("%s %d IN %s %s", set.Name, set.TTL, dns.Type(set.Type), zone.DataText(set.Type, rdata))
+		lines[i] = fmt.Sprintf("%s %d IN %s %s", set.Name, set.TTL, zone.TypeName(set.Type), zone.DataText(set.Type, rdata))
 	}
 	return lines
 }

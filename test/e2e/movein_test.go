@@ -1,0 +1,176 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
+)
+
+// tool runs an outside program in the site's folder, and gives its standard output.
+func (s *site) tool(program string, args ...string) string {
+	s.t.Helper()
+	var stderr strings.Builder
+	ctx, cancel := context.WithTimeout(s.t.Context(), time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, testenv.Program(s.t, program), args...)
+	cmd.Dir, cmd.Stderr = s.dir, &stderr
+	output, err := cmd.Output()
+	if err != nil {
+		s.t.Fatalf("%s %v: %v\n%s%s", program, args, err, output, &stderr)
+	}
+	return strings.TrimSpace(string(output))
+}
+
+// An earlierSigner writes example.com to old.zone as it would hand it over, and gives the paths of its private keys.
+type earlierSigner func(*site) []string
+
+func bindSigner(algorithm string, keygen ...string) earlierSigner {
+	return func(s *site) (keys []string) {
+		for _, role := range [][]string{{"-f", "KSK"}, {}} {
+			keys = append(keys, s.tool("dnssec-keygen", slices.Concat(role, keygen, []string{"-q", "-a", algorithm, "example.com"})...))
+		}
+		s.write("base.zone", richZone)
+		s.tool("dnssec-signzone", "-S", "-o", "example.com", "-f", "old.zone", "base.zone")
+		return keys
+	}
+}
+
+func knotSigner(policy string) earlierSigner {
+	return func(s *site) []string {
+		s.write("knot/base.zone", richZone)
+		s.write("knot.conf", fmt.Sprintf("database:\n  storage: %[1]s\npolicy:\n  - id: p\n    %s\nzone:\n  - domain: example.com\n    storage: %[1]s\n"+
+			"    file: base.zone\n    dnssec-signing: on\n    dnssec-policy: p\n", s.path("knot"), strings.ReplaceAll(policy, ", ", "\n    ")))
+		s.tool("kzonesign", "-c", "knot.conf", "-o", s.dir, "example.com")
+		s.write("old.zone", s.read("base.zone"))
+		keys, _ := filepath.Glob(s.path("knot/keys/keys/*.pem")) // a test with no keys fails
+		return keys
+	}
+}
+
+// powerDNSSigner exports one combined key. Its DNSKEY goes into a file of its own, or else into the zone's.
+func powerDNSSigner(ownFile bool) earlierSigner {
+	return func(s *site) []string {
+		s.write("base.zone", richZone)
+		s.write("named.conf", fmt.Sprintf(`zone "example.com" { type master; file %q; };`, s.path("empty.zone")))
+		s.write("empty.zone", "@ 60 SOA ns hostmaster 1 1 1 1 1\n")
+		s.write("pdns.conf", fmt.Sprintf("launch=bind\nbind-config=%s\nbind-dnssec-db=%s\n", s.path("named.conf"), s.path("keys.db")))
+		pdnsutil := func(args ...string) string {
+			return s.tool("pdnsutil", append([]string{"--config-dir", s.dir}, args...)...) + "\n"
+		}
+		pdnsutil("create-bind-db", "keys.db")
+		pdnsutil("secure-zone", "example.com")
+		s.write("pdns.private", pdnsutil("export-zone-key", "example.com", "1"))
+		if dnskey := pdnsutil("export-zone-dnskey", "example.com", "1"); ownFile {
+			s.write("pdns.key", dnskey)
+			s.write("old.zone", richZone)
+			s.write("dnskey", "example.com. "+strings.SplitN(dnskey, " ", 2)[1])
+		} else {
+			s.write("old.zone", richZone+"@ "+strings.SplitN(dnskey, " ", 2)[1])
+		}
+		return []string{"pdns.private"}
+	}
+}
+
+var earlierSigners = map[string]earlierSigner{
+	"BIND 5":            bindSigner("RSASHA1", "-b", "1024"),
+	"BIND 7":            bindSigner("NSEC3RSASHA1", "-b", "1024"),
+	"BIND 10":           bindSigner("RSASHA512", "-b", "1024"),
+	"Knot":              knotSigner("algorithm: ecdsap256sha256"),
+	"Knot RSA":          knotSigner("algorithm: rsasha256, ksk-size: 1024, zsk-size: 1024"),
+	"Knot combined":     knotSigner("algorithm: ed25519, single-type-signing: on"),
+	"PowerDNS":          powerDNSSigner(true),
+	"PowerDNS, no .key": powerDNSSigner(false),
+}
+
+// dnskeysIn gives the DNSKEY records of master-file text, as miekg/dns reads it.
+func dnskeysIn(t *testing.T, text string) (keys []string) {
+	t.Helper()
+	parser := dns.NewZoneParser(strings.NewReader("$TTL 1\n"+text), "example.com.", "")
+	for rr, ok := parser.Next(); ok; rr, ok = parser.Next() {
+		if key, ok := rr.(*dns.DNSKEY); ok {
+			keys = append(keys, fmt.Sprint(key.Flags, key.Algorithm, " ", key.PublicKey))
+		}
+	}
+	if parser.Err() != nil {
+		t.Fatal(parser.Err())
+	}
+	slices.Sort(keys)
+	return keys
+}
+
+// earlierKeys gives the DNSKEY records that an earlierSigner served.
+func (s *site) earlierKeys() []string {
+	if keys := dnskeysIn(s.t, s.read("old.zone")); len(keys) > 0 {
+		return keys
+	}
+	return dnskeysIn(s.t, s.read("dnskey"))
+}
+
+// judgeAnyKeys is judge for a zone that may have a combined key.
+func (s *site) judgeAnyKeys(file string) {
+	s.t.Helper()
+	s.tool("dnssec-verify", "-z", "-o", "example.com", file)
+	s.tool("ldns-verify-zone", file)
+	s.tool("kzonecheck", "-d", "on", "-o", "example.com", file)
+	s.must("lint", "--origin", "example.com", file)
+}
+
+func TestAFileIsSignedWithItsEarlierSignersKeys(t *testing.T) {
+	t.Parallel()
+	for name, signer := range earlierSigners {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := newSite(t, "")
+			keys := signer(s)
+			// With NSEC3, ldns 1.8 never finishes the digest of a zone that has glue, even of one that it has signed itself.
+			s.must("zone", "sign", "old.zone", "--origin", "example.com", "--out", "new.zone", "--state", "keys", "--zonemd", "--denial", "nsec", "--import", strings.Join(keys, ","))
+			if got, want := dnskeysIn(t, s.read("new.zone")), s.earlierKeys(); !slices.Equal(got, want) {
+				t.Errorf("got the keys %q, want %q", got, want)
+			}
+			s.judgeAnyKeys("new.zone")
+			s.tool("ldns-verify-zone", "-Z", "new.zone")
+		})
+	}
+}
+
+func TestAFileThatAnotherSignedIsSignedWithNewKeys(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		want, mx string
+		keys int
+	}{"Knot": {"is another signer's, and is published", "10 mail.example.net.", 4}, "BIND 10": {"is left out, since it is RSASHA512", "10 Mail.Example.NET.", 2}} {
+		s := newSite(t, "")
+		earlierSigners[name](s)
+		mustContain(t, s.exits(0, "zone", "sign", "old.zone", "--origin", "example.com", "--out", "new.zone", "--state", "keys"), c.want)
+		if keys := dnskeysIn(t, s.read("new.zone")); len(keys) != c.keys || strings.Count(s.read("new.zone"), "\tCDS\t") != 1 {
+			t.Errorf("%s: the keys are %q", name, keys)
+		}
+		s.judge("example.com", "new.zone")
+		mustContain(t, s.read("new.zone"), c.mx)
+	}
+}
+
+func TestAKeyThatCannotBeImportedSaysWhy(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "")
+	keys := knotSigner("algorithm: ed25519")(s)
+	s.write("bare.zone", richZone)
+	s.write("notes.txt", "not a key")
+	for want, args := range map[string][]string{
+		"no DNSKEY record in the zone's file": {"bare.zone", keys[0]},
+		"neither in BIND's":                   {"old.zone", "notes.txt"},
+		"there is no private key":             {"old.zone", "missing"},
+		"two keys have the tag":               {"old.zone", strings.Join(append(keys, strings.TrimSuffix(keys[0], ".pem")), ",")},
+	} {
+		mustContain(t, s.exits(2, "zone", "sign", args[0], "--origin", "example.com", "--out", "new.zone", "--state", "keys", "--import", args[1]), want)
+	}
+}
