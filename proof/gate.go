@@ -7,7 +7,7 @@ import (
 )
 
 // ErrBusy is the error of a look-up that was not made, as too many others are waiting.
-var ErrBusy = errors.New("too many look-ups are waiting")
+var ErrBusy = errors.New("too many look-ups")
 
 // The look-ups that one gate lets run, and lets run or wait.
 const (

@@ -2,7 +2,6 @@ package httpproof
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -10,7 +9,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/apertoid"
@@ -26,9 +24,6 @@ var (
 	// ErrOverloaded is for a request's Body to give, when the receiver has no room to hold it.
 	ErrOverloaded = errors.New("too many bodies are being verified")
 )
-
-// maxWait bounds all the look-ups for one request, whose sender may have chosen slow servers.
-const maxWait = 20 * time.Second
 
 // Options holds the receiver's choices. The zero value verifies UASI and ApertoID; SAIP needs its Vendors.
 type Options struct {
@@ -129,8 +124,7 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 			return Outcome{}, err
 		}
 	}
-	ctx, cancel := context.WithTimeout(check.LimitLookups(r.Context()), maxWait)
-	defer cancel()
+	ctx := check.LimitLookups(r.Context())
 	var outcome Outcome
 	method, target := check.RequestLine(r)
 	if field := single(r, saip.Header); field != "" {

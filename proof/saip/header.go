@@ -22,7 +22,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
 )
@@ -57,16 +56,15 @@ type header struct {
 	macProof                            []byte
 }
 
-var (
-	idSyntax    = lazy.Regexp(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
-	nonceSyntax = lazy.Regexp(`^[!#-:<-~]{8,128}$`) // no ; which would blur the canonical string
-	parameter   = lazy.Regexp(`^[ \t\r\n]*([\w-]+)[ \t]*=[ \t]*"((?:[^"\\]|\\.)*)"[ \t\r\n]*(?:;[ \t\r\n]*|$)`)
+var knownParameters = []string{"id", "alg", "ts", "nonce", "sig", "pk", "tm", "rpk", "rcert", "mac", "mac_proof", "aloi-hash"}
 
-	knownParameters = []string{"id", "alg", "ts", "nonce", "sig", "pk", "tm", "rpk", "rcert", "mac", "mac_proof", "aloi-hash"}
-)
+// isNonce takes no semicolon, which would blur the canonical string.
+func isNonce(text string) bool {
+	return len(text) >= 8 && len(text) <= 128 && !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == ';' })
+}
 
 func checkID(id string) error {
-	if len(id) > 128 || !idSyntax().MatchString(id) {
+	if len(id) > 128 || !check.IsWord(id, "_-.") || id != strings.ToLower(id) || strings.Contains("."+id+".", "..") {
 		return fmt.Errorf("the id %s is not vendor.type.instance in at most 128 of a-z, 0-9, _ and -", check.Quote(id))
 	}
 	return nil
@@ -85,17 +83,36 @@ func parseParameters(field string) (check.Tags, error) {
 	}
 	tags := check.Tags{}
 	for field != "" {
-		match := parameter().FindStringSubmatch(field)
-		if match == nil {
+		name, value, rest, ok := cutParameter(field)
+		if !ok {
 			return nil, fmt.Errorf(`%s is not name="value"`, check.Quote(field))
 		}
-		if field = field[len(match[0]):]; slices.Contains(knownParameters, match[1]) {
-			if err := tags.Add(match[1], match[2]); err != nil {
+		if field = rest; slices.Contains(knownParameters, name) {
+			if err := tags.Add(name, value); err != nil {
 				return nil, err
 			}
 		}
 	}
 	return tags, tags.Require("id", "alg", "ts", "nonce", "sig")
+}
+
+// cutParameter reads name="value", and the semicolon after it. The value keeps its backslashes.
+func cutParameter(field string) (name, value, rest string, ok bool) {
+	name, rest, _ = strings.Cut(strings.TrimLeft(field, check.Space), "=")
+	name = strings.TrimRight(name, " \t")
+	rest, quoted := strings.CutPrefix(strings.TrimLeft(rest, " \t"), `"`)
+	end := 0
+	for ; end < len(rest) && rest[end] != '"'; end++ {
+		if rest[end] == '\\' {
+			end++
+		}
+	}
+	if !quoted || end >= len(rest) || !check.IsWord(name, "_-") {
+		return "", "", "", false
+	}
+	value = rest[:end]
+	rest, separated := strings.CutPrefix(strings.TrimLeft(rest[end+1:], check.Space), ";")
+	return name, value, strings.TrimLeft(rest, check.Space), separated || rest == ""
 }
 
 func parseHeader(field string) (header, error) {
@@ -115,7 +132,7 @@ func checkParameters(tags check.Tags) error {
 	switch {
 	case tags["alg"] != algEd25519 && tags["alg"] != algHMAC:
 		return tags.Bad("alg", algEd25519+" or "+algHMAC)
-	case !nonceSyntax().MatchString(tags["nonce"]):
+	case !isNonce(tags["nonce"]):
 		return tags.Bad("nonce", "8 to 128 printable characters, with no ;")
 	case tags.Has("rpk") != tags.Has("rcert"):
 		return errors.New("rpk and rcert must stand together")

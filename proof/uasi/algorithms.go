@@ -3,6 +3,7 @@ package uasi
 import (
 	"crypto"
 	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/hkdf"
 	"crypto/hmac"
 	"crypto/rand"
@@ -24,11 +25,17 @@ func signWithKey(key crypto.Signer, algorithm records.Algorithm, input []byte) (
 	return key.Sign(rand.Reader, digest[:], crypto.SHA256)
 }
 
-func verifyWithKey(key records.PublicKey, input, value []byte) bool {
-	public, err := key.Crypto()
-	if err != nil {
-		return false
+// publicKey takes a key that has been parsed, and so spares an Ed25519 point a second check.
+func publicKey(key records.PublicKey) crypto.PublicKey {
+	if key.Algorithm == records.Ed25519 {
+		return ed25519.PublicKey(key.Bytes)
 	}
+	public, _ := key.Crypto() // nil verifies nothing
+	return public
+}
+
+func verifyWithKey(key records.PublicKey, input, value []byte) bool {
+	public := publicKey(key)
 	if httpsig.VerifyBase(public, input, value) {
 		return true
 	}

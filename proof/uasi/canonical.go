@@ -97,7 +97,7 @@ func (b binding) checkSignable(names []string) error {
 }
 
 func (c Canonicalization) value(text string) string {
-	if c == Simple {
+	if c == Simple || !strings.ContainsAny(text, "\t\r\n") && !strings.Contains(text, "  ") && strings.Trim(text, " ") == text {
 		return text
 	}
 	return strings.Join(strings.FieldsFunc(text, isSpace), " ")
@@ -122,7 +122,7 @@ func (c Canonicalization) body(body []byte) []byte {
 
 // signingInput follows UASI §7.3. The values of a repeated field are joined, so that adding one breaks the signature.
 func (s *signature) signingInput(m Message) ([]byte, error) {
-	var input []byte
+	input := make([]byte, 0, 512)
 	for _, name := range s.fields {
 		value := s.canonicalization.value(strings.Join(m.values(name), ", "))
 		if strings.Contains(value, "\r\n") {

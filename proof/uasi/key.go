@@ -41,7 +41,11 @@ func (c *verification) findKey(ctx context.Context) bool {
 // fetchKey asks the domain's web server. Where that decides nothing, what DNS said stands.
 func (c *verification) fetchKey(ctx context.Context, dnsErr error) (decided, ok bool) {
 	url := "https://" + c.sig.domain + records.UASIKeysPath + c.sig.selector
-	document, err := c.options.Fallback.Fetch(ctx, url)
+	var document proof.Document
+	err := check.Spend(ctx)
+	if err == nil {
+		document, err = c.options.Fallback.Fetch(ctx, url)
+	}
 	mediaType, _, _ := mime.ParseMediaType(document.Header.Get("Content-Type"))
 	var key records.UASI
 	switch {

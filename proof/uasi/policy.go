@@ -116,7 +116,7 @@ func (c *verification) readPolicy(ctx context.Context, name string) (records.UAS
 	if err != nil || len(answer.Values) == 0 {
 		return records.UASIPolicy{}, err
 	}
-	record, problem := records.ParseUASIPolicy(answer.Values[0])
+	record, problem := c.parsePolicy(answer.Values[0])
 	switch {
 	case len(answer.Values) > 1:
 		c.Note("domain", false, name+" is ignored: it holds more than one policy")

@@ -223,8 +223,7 @@ func (c *verification) checkBase(sig httpsig.Signature) bool {
 	for i, component := range sig.Components {
 		names[i] = component.Name
 	}
-	public, err := c.key.Key.Crypto()
-	if !c.judgeSignature(err == nil && httpsig.VerifyBase(public, c.input, sig.Value), names) {
+	if !c.judgeSignature(httpsig.VerifyBase(publicKey(c.key.Key), c.input, sig.Value), names) {
 		return false
 	}
 	if strings.Contains(request.Target, "?") && !sig.Covers("@query") && !sig.Covers("@target-uri") && !sig.Covers("@request-target") {

@@ -52,9 +52,10 @@ type Verdict struct {
 
 // Verifier checks messages. It is safe for concurrent use.
 type Verifier struct {
-	config   proof.Config
-	options  Options
-	parseKey func(string) (records.UASI, error)
+	config      proof.Config
+	options     Options
+	parseKey    func(string) (records.UASI, error)
+	parsePolicy func(string) (records.UASIPolicy, error)
 }
 
 // NewVerifier checks the options. It sends nothing.
@@ -66,7 +67,7 @@ func NewVerifier(config proof.Config, options Options) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Verifier{config, options, check.Remember(records.ParseUASI)}, nil
+	return &Verifier{config, options, check.Remember(records.ParseUASI), check.Remember(records.ParseUASIPolicy)}, nil
 }
 
 // verification is the state of one signature's checks.

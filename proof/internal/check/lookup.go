@@ -7,30 +7,44 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/keyzone/keyzone/proof"
 )
 
-// maxLookups is how many names one message may have looked up, over all its signatures.
-const maxLookups = 48
+// What one message may have looked up, over all its signatures. Its sender may have chosen slow servers.
+const (
+	maxLookups = 48
+	maxWait    = 20 * time.Second
+)
 
-type lookupsKey struct{}
+type allowance struct {
+	made  atomic.Int32
+	since time.Time
+}
+
+type allowanceKey struct{}
 
 // LimitLookups makes all the runs under the context share one allowance of look-ups.
 func LimitLookups(ctx context.Context) context.Context {
-	if ctx.Value(lookupsKey{}) != nil {
+	if ctx.Value(allowanceKey{}) != nil {
 		return ctx
 	}
-	return context.WithValue(ctx, lookupsKey{}, new(atomic.Int32))
+	return context.WithValue(ctx, allowanceKey{}, &allowance{since: time.Now()})
+}
+
+// Spend takes one look-up from the allowance, or says why there is none.
+func Spend(ctx context.Context) error {
+	if a, ok := ctx.Value(allowanceKey{}).(*allowance); ok && (a.made.Add(1) > maxLookups || time.Since(a.since) > maxWait) {
+		return fmt.Errorf("%w: one message may start %d, within %s", proof.ErrBusy, maxLookups, maxWait)
+	}
+	return nil
 }
 
 // Lookup gives all the TXT values at a name.
 func (r Run) Lookup(ctx context.Context, name string) (proof.Answer, error) {
-	if made, ok := ctx.Value(lookupsKey{}).(*atomic.Int32); ok && made.Add(1) > maxLookups {
-		return proof.Answer{}, fmt.Errorf("%w: the message needs more than %d", proof.ErrBusy, maxLookups)
-	}
-	if err := ctx.Err(); err != nil {
-		return proof.Answer{}, fmt.Errorf("looking up %s: %w", name, err)
+	if err := Spend(ctx); err != nil {
+		return proof.Answer{}, err
 	}
 	*r.asked = append(*r.asked, name)
 	answer, err := r.Config.Resolver.LookupTXT(ctx, name)

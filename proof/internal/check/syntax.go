@@ -60,7 +60,7 @@ func ParseTags(field string, foldNames bool) (Tags, error) {
 	if err := Size(field); err != nil {
 		return nil, err
 	}
-	tags := Tags{}
+	tags := make(Tags, min(strings.Count(field, ";")+1, 16))
 	for part := range strings.SplitSeq(field, ";") {
 		if part = strings.Trim(part, Space); part == "" {
 			continue
