@@ -36,7 +36,7 @@ func main() {
 	flag.IntVar(&o.large, "large", 1_000_000, "agents in the large zone, for lint and for growth")
 	flag.IntVar(&o.runs, "runs", 3, "runs of each long measurement; short ones get seven times as many")
 	flag.DurationVar(&o.load, "load", 5*time.Second, "length of each query load")
-	flag.StringVar(&o.only, "only", "", "measure only these, with commas between: sign, others, enroll, revoke, serve, restart, lint, growth, busy")
+	flag.StringVar(&o.only, "only", "", "measure only these, with commas between: sign, others, enroll, revoke, serve, restart, lint, growth, busy, gateway")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, o, os.Stdout)
@@ -81,7 +81,7 @@ func run(ctx context.Context, o options, out io.Writer) error {
 		measure func()
 	}{
 		{"sign", b.sign}, {"others", b.otherSigners}, {"enroll", b.enroll}, {"revoke", b.revoke}, {"serve", b.serve},
-		{"restart", b.restart}, {"lint", b.lint}, {"growth", b.growth}, {"busy", b.busy},
+		{"restart", b.restart}, {"lint", b.lint}, {"growth", b.growth}, {"busy", b.busy}, {"gateway", b.gateway},
 	} {
 		if b.err == nil && (o.only == "" || slices.Contains(strings.Split(o.only, ","), m.name)) {
 			fmt.Fprintln(os.Stderr, "measuring:", m.name)

@@ -1,0 +1,49 @@
+// Bareproxy is what the benchmark compares the gateway with: Go's reverse proxy,
+// which also checks some Ed25519 signatures for each request. It keeps its
+// connections and its buffers as the gateway does, and logs nothing.
+//
+//	bareproxy ADDRESS UPSTREAM SIGNATURES
+package main
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"log"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"strconv"
+)
+
+type buffers chan []byte
+
+func (b buffers) Get() []byte       { return <-b }
+func (b buffers) Put(buffer []byte) { b <- buffer }
+
+func main() {
+	if len(os.Args) != 4 {
+		log.Fatal("usage: bareproxy ADDRESS UPSTREAM SIGNATURES")
+	}
+	upstream, urlErr := url.Parse(os.Args[2])
+	checks, countErr := strconv.Atoi(os.Args[3])
+	public, private, err := ed25519.GenerateKey(nil)
+	if err := errors.Join(urlErr, countErr, err); err != nil {
+		log.Fatal(err)
+	}
+	message, pool := make([]byte, 256), make(buffers, 16)
+	signature := ed25519.Sign(private, message)
+	for range cap(pool) {
+		pool.Put(make([]byte, 32<<10))
+	}
+	proxy := httputil.NewSingleHostReverseProxy(upstream)
+	proxy.Transport, proxy.BufferPool = &http.Transport{MaxIdleConnsPerHost: 512, DisableCompression: true}, pool
+	log.Fatal(http.ListenAndServe(os.Args[1], http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		for range checks {
+			if !ed25519.Verify(public, message, signature) {
+				panic("the signature is wrong")
+			}
+		}
+		proxy.ServeHTTP(w, r)
+	})))
+}
