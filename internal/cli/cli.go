@@ -105,6 +105,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.lintCommand(),
 		a.zoneCommand(),
 		a.proofCommand(),
+		a.gatewayCommand(),
 		a.backupCommand(),
 		a.restoreCommand(),
 		a.versionCommand(),

@@ -5,6 +5,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -28,8 +29,8 @@ func (a *app) proofCommand() *cobra.Command {
 }
 
 type proofSignFlags struct {
-	method, url, body, id string
-	headers               []string
+	method, url, body, id, format string
+	headers                       []string
 }
 
 func (a *app) proofSignCommand() *cobra.Command {
@@ -60,7 +61,7 @@ A SAIP id is <vendor>.agent.<name>, or <vendor>.vendor for the vendor key, where
 				if err != nil {
 					return err
 				}
-				return a.printSignedHeaders(key, request, body, flags.id)
+				return a.printSignedHeaders(key, request, body, httpproof.SignOptions{ID: flags.id, Format: httpproof.Format(flags.format)})
 			})
 		},
 	}
@@ -70,6 +71,7 @@ A SAIP id is <vendor>.agent.<name>, or <vendor>.vendor for the vendor key, where
 	set.StringVar(&flags.body, "body", "", "the `FILE` that holds the body, or - for standard input")
 	set.StringArrayVarP(&flags.headers, "header", "H", nil, "print this header `LINE` too, and with UASI sign it; may repeat")
 	set.StringVar(&flags.id, "id", "", "the SAIP `ID`, in place of the default")
+	set.StringVar(&flags.format, "format", "", "the `FORM` of a UASI signature: uasi-signature (the default), rfc9421 or both")
 	_ = command.MarkFlagRequired("method")
 	_ = command.MarkFlagRequired("url")
 	return command
@@ -122,8 +124,8 @@ func (f proofSignFlags) readBody(source io.Reader) ([]byte, error) {
 	return body, err
 }
 
-func (a *app) printSignedHeaders(delivered *keyfolder.Key, request *http.Request, body []byte, id string) (err error) {
-	if id != "" && delivered.Protocol != records.ProtocolSAIP {
+func (a *app) printSignedHeaders(delivered *keyfolder.Key, request *http.Request, body []byte, options httpproof.SignOptions) (err error) {
+	if options.ID != "" && delivered.Protocol != records.ProtocolSAIP {
 		return fault.Inputf("--id is for SAIP, and %s is %s", delivered.Identity, delivered.Protocol.Title())
 	}
 	key := httpproof.Key{Record: delivered.Record, Value: delivered.Value}
@@ -132,9 +134,17 @@ func (a *app) printSignedHeaders(delivered *keyfolder.Key, request *http.Request
 	} else if key.Signer, err = delivered.Signer(); err != nil {
 		return err
 	}
-	signed, err := key.Sign(request, body, httpproof.SignOptions{ID: id, Fields: slices.Sorted(maps.Keys(request.Header))})
+	// Another signature's headers are printed again, but a signature cannot cover the field that it joins.
+	options.Fields = slices.DeleteFunc(slices.Sorted(maps.Keys(request.Header)), func(name string) bool { return name == "Signature" || name == "Signature-Input" })
+	signed, err := key.Sign(request, body, options)
 	if err != nil {
 		return fault.Input(err, "")
+	}
+	if host, err := netip.ParseAddr(request.URL.Hostname()); request.URL.Scheme == "http" && request.URL.Hostname() != "localhost" && (err != nil || !host.IsLoopback()) {
+		a.remark("warning: anyone on the path can take a signature that is sent over plain HTTP, and ApertoID forbids it; use https")
+	}
+	if signed.Get("Content-Type") != "" {
+		request.Header.Del("Content-Type") // its normal form is what was signed
 	}
 	lines := slices.Concat(headerLines(signed), headerLines(request.Header))
 	if a.json {

@@ -9,9 +9,9 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/mail"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,102 +21,84 @@ import (
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/proof/saip"
+	"github.com/keyzone/keyzone/proof/uasi"
 )
 
 type proofVerifyFlags struct {
-	resolver, source, agentURL, secret string
-	trustResolver                      bool
-	at                                 timeFlag
-	vendors                            []string
+	receiverFlags
+	source, agentURL, secret, sender string
+	proved                           bool
+	at                               timeFlag
 }
 
 func (a *app) proofVerifyCommand() *cobra.Command {
 	var flags proofVerifyFlags
 	command := &cobra.Command{
 		Use:   "verify",
-		Short: "Verify the raw HTTP request on standard input",
-		Long: `Verify the raw HTTP request on standard input against DNS, and explain each step.
-The scheme is taken to be https, and the authority comes from Host. The exit
-status is 0 only for pass. It needs no configuration or state.`,
-		Example: "  keyzone proof verify --resolver 127.0.0.1:5300 --vendor example=example.com < request.txt",
+		Short: "Verify the raw HTTP request or the mail on standard input",
+		Long: `Verify the raw HTTP request or the mail on standard input against DNS, and explain
+each step. A request's scheme is taken to be https, and its authority comes from
+Host. It needs no configuration or state.
+
+The exit status is 0 for a pass that the policy admits. Some passes prove nothing,
+so give --proved wherever the status grants anything.`,
+		Example: "  keyzone proof verify --proved --resolver 127.0.0.1:5300 --vendor example=example.com < request.txt",
 		Args:    takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
-			verifier, err := flags.verifier()
+			options, err := flags.options()
 			if err != nil {
 				return fault.Input(err, "")
 			}
-			request, err := a.readRequest()
+			outcome, err := a.verifyInput(command.Context(), options, flags.sender)
 			if err != nil {
-				return fault.Input(err, "give it a request line, the headers, an empty line and the body")
+				return err
 			}
-			outcome, err := verifier.Verify(request.WithContext(command.Context()))
-			if err != nil {
-				return fault.Input(err, "")
-			}
-			return a.explain(outcome)
+			return a.explain(outcome, flags.proved)
 		},
 	}
 	set := command.Flags()
-	set.StringVar(&flags.resolver, "resolver", "", "the `ADDRESS` of a resolver or an authoritative server (default: the system's)")
-	set.BoolVar(&flags.trustResolver, "trust-resolver", false, "believe the resolver's DNSSEC validation, though it is not on loopback")
+	flags.register(set)
+	set.BoolVar(&flags.proved, "proved", false, "exit 0 only if the sender's identity is proved")
+	set.StringVar(&flags.sender, "sender", "", "the `DOMAIN` that a UASI request or a mail must be from")
 	set.Var(&flags.at, "at", "judge timestamps and expiry at `TIME`: 2027-01-31, RFC 3339 or a Unix time")
-	set.StringArrayVar(&flags.vendors, "vendor", nil, "`NAME=DOMAIN` gives the domain of a SAIP vendor; may repeat")
 	set.StringVar(&flags.source, "source", "", "the sender's IP `ADDRESS`, to check against a SAIP record's ip")
 	set.StringVar(&flags.agentURL, "agent-url", "", "the agent's `URL`, to check against an ApertoID record's url")
 	set.StringVar(&flags.secret, "secret", "", "the delivered key.pem `FILE` of a UASI kdf-hmac-sha256 selector")
 	return command
 }
 
-func (f proofVerifyFlags) verifier() (*httpproof.Verifier, error) {
-	options := httpproof.Options{AgentURL: func(*http.Request) string { return f.agentURL }}
-	var resolver proof.ResolverConfig
-	if f.resolver != "" {
-		resolver.Servers = []string{f.resolver}
+func (f *proofVerifyFlags) options() (httpproof.Options, error) {
+	options, err := f.receiverFlags.options()
+	if err != nil {
+		return options, err
 	}
-	if f.trustResolver {
-		resolver.Trusted = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")}
+	if f.sender != "" {
+		domain, err := parseName(f.sender)
+		if err != nil {
+			return options, fmt.Errorf("--sender %q is not a domain", f.sender)
+		}
+		f.sender = domain.Bare()
 	}
-	var err error
-	if options.Resolver, err = proof.NewResolver(resolver); err != nil {
-		return nil, err
-	}
+	options.AgentURL = func(*http.Request) string { return f.agentURL }
+	options.Sender = func(*http.Request) string { return f.sender }
 	if at := f.at.Time; !at.IsZero() {
 		options.Now = func() time.Time { return at }
 	}
 	if f.source != "" {
 		source, err := netip.ParseAddr(f.source)
 		if err != nil {
-			return nil, fmt.Errorf("--source %q is not an IP address", f.source)
+			return options, fmt.Errorf("--source %q is not an IP address", f.source)
 		}
 		options.Source = func(*http.Request) netip.Addr { return source }
 	}
 	if f.secret != "" {
 		secret, err := readSharedSecret(f.secret)
 		if err != nil {
-			return nil, err
+			return options, err
 		}
 		options.UASI.Secret = func(context.Context, string, string) ([]byte, error) { return secret, nil }
 	}
-	if options.SAIP.Vendors, err = parseVendors(f.vendors); err != nil {
-		return nil, err
-	}
-	return httpproof.NewVerifier(options)
-}
-
-func parseVendors(pairs []string) (map[string]string, error) {
-	vendors := map[string]string{}
-	for _, pair := range pairs {
-		vendor, text, _ := strings.Cut(pair, "=")
-		domain, err := parseName(text)
-		if err != nil || vendor == "" || text == "" {
-			return nil, fmt.Errorf("--vendor %q is not NAME=DOMAIN, such as acme=acme.example", pair)
-		}
-		if other, taken := vendors[vendor]; taken && other != domain.Bare() {
-			return nil, fmt.Errorf("--vendor gives %q two domains", vendor)
-		}
-		vendors[vendor] = domain.Bare()
-	}
-	return vendors, nil
+	return options, nil
 }
 
 func readSharedSecret(path string) ([]byte, error) {
@@ -131,30 +113,77 @@ func readSharedSecret(path string) ([]byte, error) {
 	return block.Bytes, nil
 }
 
-// readRequest is as lenient as a request written by hand needs: lines may end in
-// a bare LF, the last empty line may be missing, and so may Content-Length.
-func (a *app) readRequest() (*http.Request, error) {
-	const limit = http.DefaultMaxHeaderBytes + httpproof.DefaultMaxBody
+func (a *app) verifyInput(ctx context.Context, options httpproof.Options, sender string) (outcome httpproof.Outcome, _ error) {
+	const hint = "give it a request line, the headers, an empty line and the body; or a mail with its From"
+	requests, err := httpproof.NewVerifier(options)
+	if err != nil {
+		return outcome, fault.Input(err, "")
+	}
+	raw, err := a.readMessage()
+	if err != nil {
+		return outcome, fault.Input(err, hint)
+	}
+	if letter, ok := asMail(raw); ok {
+		mails, err := uasi.NewVerifier(options.Config, options.UASI)
+		if err != nil {
+			return outcome, fault.Input(err, "")
+		}
+		verdict, err := mails.VerifyMail(ctx, letter, sender)
+		if err != nil {
+			return outcome, fault.Input(err, hint)
+		}
+		return httpproof.Outcome{Verdicts: []proof.Verdict{verdict.Verdict}, Action: verdict.Action}, nil
+	}
+	request, err := a.parseRequest(raw)
+	if err != nil {
+		return outcome, fault.Input(err, hint)
+	}
+	if outcome, err = requests.Verify(request.WithContext(ctx)); err != nil {
+		return outcome, fault.Input(err, "")
+	}
+	return outcome, nil
+}
+
+func (a *app) readMessage() ([]byte, error) {
+	const limit = 64 << 20
 	if isTerminal(a.stdin) {
-		return nil, errors.New("standard input is a terminal, and must be a request")
+		return nil, errors.New("standard input is a terminal, and must be a request or a mail")
 	}
 	raw, err := io.ReadAll(io.LimitReader(a.stdin, limit+1))
 	if err != nil {
 		return nil, fmt.Errorf("reading standard input: %w", err)
 	}
 	if len(raw) > limit {
-		return nil, fmt.Errorf("the request is over %d bytes", limit)
+		return nil, fmt.Errorf("standard input is over %d bytes", limit)
 	}
 	if raw = bytes.TrimLeft(raw, "\ufeff\r\n"); len(raw) == 0 {
 		return nil, errors.New("standard input is empty")
 	}
+	return raw, nil
+}
+
+// asMail tells a mail, which starts with a field or with an mbox's line, from a request.
+func asMail(raw []byte) ([]byte, bool) {
+	first, rest, _ := bytes.Cut(raw, []byte("\n"))
+	if bytes.HasPrefix(first, []byte("From ")) && !bytes.HasPrefix(bytes.TrimLeft(first[len("From"):], " \t"), []byte(":")) {
+		raw = rest
+	} else if name, _, _ := bytes.Cut(first, []byte(":")); bytes.ContainsRune(bytes.TrimSpace(name), ' ') {
+		return nil, false
+	}
+	parsed, err := mail.ReadMessage(bytes.NewReader(raw))
+	return raw, err == nil && len(parsed.Header["From"])+len(parsed.Header["Dkim-Signature"]) > 0
+}
+
+// parseRequest is as lenient as a request written by hand needs: lines may end in
+// a bare LF, the last empty line may be missing, and so may Content-Length.
+func (a *app) parseRequest(raw []byte) (*http.Request, error) {
 	if !bytes.Contains(raw, []byte("\n\n")) && !bytes.Contains(raw, []byte("\n\r\n")) {
 		raw = append(bytes.TrimRight(raw, "\r\n"), "\n\n"...)
 	}
 	input := bufio.NewReader(bytes.NewReader(raw))
 	request, err := http.ReadRequest(input)
 	if err != nil {
-		return nil, fmt.Errorf("standard input is not an HTTP/1 request: %.200s", err.Error())
+		return nil, fmt.Errorf("standard input is not an HTTP/1 request, nor a mail: %.200s", err.Error())
 	}
 	body, err := io.ReadAll(request.Body)
 	if err != nil {
@@ -171,7 +200,7 @@ func (a *app) readRequest() (*http.Request, error) {
 	return request, nil
 }
 
-// proofResult leads with the first verdict that is not a pass, if there is one.
+// proofResult leads with the first verdict that is not a pass or is not admitted, if there is one.
 type proofResult struct {
 	proof.Verdict
 	Class      *saip.Class      `json:"class,omitempty"`
@@ -179,13 +208,13 @@ type proofResult struct {
 	Others     []proof.Verdict  `json:"others,omitempty"`
 }
 
-func (a *app) explain(outcome httpproof.Outcome) error {
+func (a *app) explain(outcome httpproof.Outcome, mustProve bool) error {
 	verdicts := outcome.Verdicts
 	if len(verdicts) == 0 {
-		const reason = "the request has no SAIP, UASI-Signature or ApertoID-Signature header"
-		verdicts = []proof.Verdict{{Result: proof.None, Action: outcome.Action, Reason: reason, Steps: []proof.Step{{Check: "header", Detail: reason}}}}
+		const reason = "the request has no SAIP, UASI-Signature or ApertoID-Signature header, and no Signature-Input tagged uasi"
+		verdicts = []proof.Verdict{{Result: proof.None, Action: outcome.Action, Cause: proof.CauseUnsigned, Reason: reason, Steps: []proof.Step{{Check: "header", Detail: reason}}}}
 	}
-	lead := max(slices.IndexFunc(verdicts, func(v proof.Verdict) bool { return v.Result != proof.Pass }), 0)
+	lead := max(slices.IndexFunc(verdicts, func(v proof.Verdict) bool { return v.Result != proof.Pass || !v.Action.Admits() }), 0)
 	result := proofResult{Verdict: verdicts[lead], Others: slices.Concat(verdicts[:lead], verdicts[lead+1:])}
 	if outcome.SAIP != nil {
 		result.Class, result.Violations = &outcome.SAIP.Class, outcome.SAIP.Violations
@@ -200,7 +229,7 @@ func (a *app) explain(outcome httpproof.Outcome) error {
 	if result.Result == saip.UnknownVendor {
 		a.remark("hint: give the vendor's domain with --vendor NAME=DOMAIN")
 	}
-	if result.Result != proof.Pass {
+	if _, proved := outcome.Identity(); result.Result != proof.Pass || !outcome.Action.Admits() || mustProve && !proved {
 		return exit(exitFailed)
 	}
 	return nil
@@ -226,5 +255,8 @@ func (a *app) printVerdict(verdict proof.Verdict) {
 		a.say("pass, but the identity is not proved: %s", verdict.Reason)
 	default:
 		a.say("%s: %s", verdict.Result, verdict.Reason)
+	}
+	if verdict.Result == proof.Pass && !verdict.Action.Admits() {
+		a.say("the policy says %s", verdict.Action)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -114,7 +115,10 @@ func TestAStreamFlowsBothWays(t *testing.T) {
 		}
 	})})
 	conn, reader := open(t, address, request("POST", "/", signers[0].lines("POST", "/", "")+"Transfer-Encoding: chunked\r\n", "")+"4\r\nping\r\n")
-	response := must(http.ReadResponse(reader, nil))
+	response, err := http.ReadResponse(reader, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer response.Body.Close()
 	for _, step := range [][2]string{{"ping", "4\r\npong\r\n"}, {"pong", "0\r\n\r\n"}} {
 		if got := must(io.ReadAll(io.LimitReader(response.Body, 4))); string(got) != step[0] {
@@ -197,9 +201,9 @@ func TestVerdictsAreLoggedAndCounted(t *testing.T) {
 		t.Error(got)
 	}
 
-	response := must(http.Get(g.MetricsURL + "metrics"))
-	defer response.Body.Close()
-	text := string(must(io.ReadAll(response.Body)))
+	_, reader := open(t, must(url.Parse(g.MetricsURL)).Host, request("GET", "/metrics", "", ""))
+	text, _ := readReply(reader)
+	text = strings.TrimPrefix(text, "200 ")
 	for _, sample := range []string{
 		`requests_total{status="200"} 2`, `requests_total{status="403"} 1`, "nonces 1",
 		`verdicts_total{cause="replay_detected",protocol="uasi",result="fail",trust_tier="dns-unsigned"} 1`,

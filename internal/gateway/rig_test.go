@@ -152,7 +152,10 @@ func open(t *testing.T, address, raw string) (net.Conn, *bufio.Reader) {
 }
 
 func readReply(reader *bufio.Reader) (string, http.Header) {
-	response := must(http.ReadResponse(reader, nil))
+	response, err := http.ReadResponse(reader, nil)
+	if err != nil {
+		return err.Error(), nil
+	}
 	defer response.Body.Close()
 	return fmt.Sprintf("%d %s", response.StatusCode, must(io.ReadAll(response.Body))), response.Header
 }
