@@ -16,15 +16,17 @@ type domainKey struct {
 	name     zone.Name
 }
 
-// domain is what a zone holds for one domain in a protocol that has policies.
+// domain is what a zone holds for one domain in a protocol that has policies, or in DKIM, which UASI's apply to.
 type domain struct {
 	firstKey  *zone.Record
 	usable    bool // some key could verify a message, or lives where it cannot be seen
 	enforcing []*zone.Record
+	// enforcingMail holds the UASI policies that a DKIM key can satisfy too (UASI -01 §9.2).
+	enforcingMail []*zone.Record
 }
 
 func (c *identityChecker) tally(n *node, owner records.Owner, got *reading) {
-	if owner.Protocol != records.ProtocolUASI && owner.Protocol != records.ProtocolApertoID || c.tree.delegationOver(n) != nil {
+	if owner.Protocol == records.ProtocolSAIP || c.tree.delegationOver(n) != nil {
 		return
 	}
 	key := domainKey{owner.Protocol, owner.Domain}
@@ -37,11 +39,31 @@ func (c *identityChecker) tally(n *node, owner records.Owner, got *reading) {
 		d.firstKey = cmp.Or(d.firstKey, got.record)
 		d.usable = d.usable || len(got.problems) == 0 && !got.expired(c.world.now)
 	}
-	if got.enforcing {
+	policy := got.uasiPolicy
+	mail := owner.Protocol == records.ProtocolUASI && (owner.Kind == records.KindPolicy || owner.Label == "smtp") &&
+		(len(policy.Bindings) == 0 || slices.Contains(policy.Bindings, "smtp"))
+	switch {
+	case !got.enforcing:
+	case mail && policy.Alignment == "relaxed": // it is written for mail, which any subdomain's key may sign, in any zone
+	case mail && policy.Alignment == "":
+		d.enforcingMail = append(d.enforcingMail, got.record)
+	default:
 		d.enforcing = append(d.enforcing, got.record)
 	}
-	if (got.minTrust == "dnssec" || got.minTrust == "https") && c.tree.unsigned() {
-		c.add(ruleMinTrust, got.record, "mt="+got.minTrust+" is more than keys in an unsigned zone meet; sign the zone, or write mt=any")
+	if c.tree.unsigned() {
+		c.checkMinTrust(got.record, policy)
+	}
+}
+
+// checkMinTrust is for an unsigned zone. Keys served over HTTPS do not help, as a verifier prefers those in DNS.
+func (c *identityChecker) checkMinTrust(record *zone.Record, policy records.UASIPolicy) {
+	const problem = " is more than keys in an unsigned zone meet; sign the zone, or write mt=any"
+	acts := func(mode string) bool { return mode == "report" || mode == "enforce" }
+	switch {
+	case policy.MinTrust == "dnssec" || policy.MinTrust == "https":
+		c.add(ruleMinTrust, record, "mt="+policy.MinTrust+problem)
+	case policy.MinTrust == "" && (acts(policy.Mode) || acts(policy.SubdomainMode)):
+		c.add(ruleMinTrust, record, "the default, mt=https,"+problem)
 	}
 }
 
@@ -60,7 +82,8 @@ func (r *report) checkDomains(w *world, checkers []identityChecker) {
 		found = found || c.found
 		for key, d := range c.domains {
 			if earlier := domains[key]; earlier != nil {
-				d = &domain{cmp.Or(earlier.firstKey, d.firstKey), earlier.usable || d.usable, slices.Concat(earlier.enforcing, d.enforcing)}
+				d = &domain{cmp.Or(earlier.firstKey, d.firstKey), earlier.usable || d.usable,
+					slices.Concat(earlier.enforcing, d.enforcing), slices.Concat(earlier.enforcingMail, d.enforcingMail)}
 			}
 			domains[key] = d
 		}
@@ -72,8 +95,16 @@ func (r *report) checkDomains(w *world, checkers []identityChecker) {
 			}
 		}
 	}
+	signsMail := map[zone.Name]bool{}
 	for key, d := range domains {
-		r.checkDomain(w, key, d)
+		for name := key.name; key.protocol == records.ProtocolDKIM && d.usable && len(name) > 1; name = name.Parent() {
+			signsMail[name] = true
+		}
+	}
+	for key, d := range domains {
+		if key.protocol != records.ProtocolDKIM {
+			r.checkDomain(w, key, d, signsMail[key.name])
+		}
 	}
 	if found && t.unsigned() {
 		r.addForZone(ruleUnsigned, t.Origin.Bare()+" is not signed, so its keys can be forged on the way to a verifier; sign it with DNSSEC")
@@ -83,7 +114,7 @@ func (r *report) checkDomains(w *world, checkers []identityChecker) {
 	}
 }
 
-func (r *report) checkDomain(w *world, key domainKey, d *domain) {
+func (r *report) checkDomain(w *world, key domainKey, d *domain, signsMail bool) {
 	t := r.tree
 	// below gives a name under domain. One that is too long matches nothing.
 	below := func(label string, domain zone.Name) zone.Name {
@@ -97,6 +128,9 @@ func (r *report) checkDomain(w *world, key domainKey, d *domain) {
 	keys, what := below("_uasi", key.name), "UASI key"
 	if key.protocol == records.ProtocolApertoID {
 		keys, what = below("_apertoid", key.name), "ApertoID agent"
+	}
+	if !signsMail && w.lookup(t, below("_domainkey", key.name)).tree == t {
+		d.enforcing = append(d.enforcing, d.enforcingMail...)
 	}
 	if !d.usable && t.asked == nil && w.lookup(t, keys).tree == t {
 		for _, policy := range d.enforcing {

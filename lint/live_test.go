@@ -78,14 +78,14 @@ var liveCases = []struct {
 	want                               string
 }{
 	{name: "sound", ask: "hooks._uasi"},
-	{name: "unsigned", unsigned: true, ds: "none", want: "unsigned-zone"},
+	{name: "unsigned", unsigned: true, ds: "none", want: "uasi-min-trust unsigned-zone"},
 	{name: "catch-all wildcard", add: "* TXT hello\n"},
 	{name: "one server down", down: true, want: "live-unreachable"},
 	{name: "stale serial", old: "admin 1", new: "admin 2", want: "live-serial"},
 	{name: "stale policy", old: "p=enforce", new: "p=report", want: "live-disagree"},
 	{name: "tampered key", ask: "hooks._uasi", old: "p=AAEC", new: "p=BAEC", tamper: true, want: "live-disagree signature-bogus"},
 	{name: "wrong DS", ds: otherDS, want: "live-ds"},
-	{name: "DS over an unsigned zone", unsigned: true, ds: otherDS, want: "live-ds unsigned-zone"},
+	{name: "DS over an unsigned zone", unsigned: true, ds: otherDS, want: "live-ds uasi-min-trust unsigned-zone"},
 	{name: "no DS", ds: "none", want: "live-no-ds"},
 	{name: "no such selector", ask: "gone._uasi", want: "live-missing"},
 	{name: "bad policy", add: "_apertoid TXT \"v=APERTOID1; p=enforce\"\n", want: "apertoid-record"},

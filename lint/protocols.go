@@ -38,7 +38,7 @@ type reading struct {
 	mac                    net.HardwareAddr
 	include                zone.Name
 	enforcing              bool
-	minTrust               string
+	uasiPolicy             records.UASIPolicy
 }
 
 func readRecord(owner records.Owner, record *zone.Record) reading {
@@ -61,7 +61,7 @@ func readSAIP(kind records.Kind, value string) (reading, error) {
 func readUASI(kind records.Kind, value string) (reading, error) {
 	if kind != records.KindKey {
 		p, err := records.ParseUASIPolicy(value)
-		return reading{warnings: p.Warnings, enforcing: p.Mode == "enforce", minTrust: p.MinTrust}, err
+		return reading{warnings: p.Warnings, enforcing: p.Mode == "enforce", uasiPolicy: p}, err
 	}
 	r, err := records.ParseUASI(value)
 	return reading{warnings: r.Warnings, key: r.Key, expires: r.Expires, testing: r.Testing}, err
