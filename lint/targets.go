@@ -69,8 +69,11 @@ func (r *report) checkTarget(w *world, n *node, record *zone.Record, target zone
 
 func (r *report) checkHost(w *world, n *node, record *zone.Record, target zone.Name) {
 	t := r.tree
-	points := fmt.Sprintf("%s points at %s", describe(record), target.Bare())
 	host := w.lookupTarget(t, target)
+	if label := target.Label(); host.holds(holdsAddress) && !host.holds(holdsCNAME) && label[0] > '9' && !strings.Contains(label, ":") {
+		return // the usual case, which needs no message to be made
+	}
+	points := fmt.Sprintf("%s points at %s", describe(record), target.Bare())
 	if host.holds(holdsCNAME) {
 		r.add(ruleTargetCNAME, record, points+", which is a CNAME; point it at the name that has the address (RFC 2181 §10.3)")
 	}

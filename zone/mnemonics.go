@@ -79,6 +79,9 @@ func parseKeyFlags(text string) (flags uint16, ok bool) {
 
 // TypeName gives a type's name, or TYPE and its number if it has none.
 func TypeName(rrtype uint16) string {
+	if name, ok := dns.TypeToString[rrtype]; ok {
+		return name
+	}
 	for name, value := range moreTypes {
 		if value == rrtype {
 			return name
