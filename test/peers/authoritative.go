@@ -32,6 +32,10 @@ type Secondary struct {
 	Zones   []string
 	// Catalog names a catalog zone to follow as well. NSD before 4.9 cannot.
 	Catalog string
+	// TLS has BIND transfer over TLS, with any certificate.
+	TLS bool
+	// VerifyZONEMD has Knot refuse a version whose digest is missing or wrong.
+	VerifyZONEMD bool
 }
 
 // Primary describes a server that takes updates and transfer requests signed with Key.

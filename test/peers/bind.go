@@ -48,6 +48,9 @@ func BINDSecondary(t testing.TB, s Secondary) *Daemon {
 	if s.Key.Name != "" {
 		primary += fmt.Sprintf(" key %q", s.Key.Name)
 	}
+	if s.TLS {
+		primary += " tls ephemeral"
+	}
 	options, zones := "allow-transfer { 127.0.0.0/8; };", s.Zones
 	if s.Catalog != "" {
 		options += fmt.Sprintf(`catalog-zones { zone "%s" default-primaries { %s; } min-update-interval 1; };`, s.Catalog, primary)

@@ -46,7 +46,7 @@ acl:
     action: transfer
 template:`, d.at(s.Primary), keyLine, primaryIP))
 	for _, template := range []string{"default", "member"} {
-		c.line(fmt.Sprintf("  - id: %s\n    storage: %q\n    master: primary\n    acl: [notify, copy]", template, d.Dir))
+		c.line(fmt.Sprintf("  - id: %s\n    storage: %q\n    master: primary\n    acl: [notify, copy]\n    zonemd-verify: %t", template, d.Dir, s.VerifyZONEMD))
 	}
 	c.line("zone:")
 	for _, origin := range s.Zones {
