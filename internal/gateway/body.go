@@ -1,7 +1,9 @@
 package gateway
 
 import (
+	"bytes"
 	"io"
+	"net/http"
 	"sync/atomic"
 
 	"github.com/keyzone/keyzone/proof/httpproof"
@@ -25,6 +27,7 @@ type meteredBody struct {
 	budget *bodyBudget
 	// admitted ends the counting: the rest streams to the backend.
 	admitted      bool
+	inMemory      bool
 	read, charged int64
 }
 
@@ -42,6 +45,19 @@ func (b *meteredBody) Read(p []byte) (int, error) {
 		b.budget.held.Add(due)
 	}
 	return n, err
+}
+
+// admit also reads a body that is too short to be a stream, if its signature has not already needed it.
+func (b *meteredBody) admit(r *http.Request) error {
+	const short = 1 << 10
+	b.admitted, b.inMemory = true, b.read == r.ContentLength
+	if b.read > 0 || r.ContentLength < 0 || r.ContentLength > short || len(r.Header["Expect"]) > 0 {
+		return nil
+	}
+	whole := make([]byte, r.ContentLength)
+	_, err := io.ReadFull(r.Body, whole)
+	r.Body, b.inMemory = io.NopCloser(bytes.NewReader(whole)), true
+	return err
 }
 
 func (b *meteredBody) release() { b.budget.held.Add(-b.charged) }

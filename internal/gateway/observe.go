@@ -77,10 +77,9 @@ func (g *Gateway) log(r *http.Request, status int, message string, attrs ...slog
 		level = slog.LevelWarn
 	}
 	record := slog.NewRecord(time.Now(), level, message, 0)
-	record.AddAttrs(slog.Int("status", status))
-	record.AddAttrs(attrs...)
-	record.AddAttrs(slog.String("source", visitOf(r).source.String()), slog.String("method", short(r.Method)),
-		slog.String("host", short(r.Host)), slog.String("path", short(r.URL.EscapedPath())))
+	all := append(append(make([]slog.Attr, 0, 16), slog.Int("status", status)), attrs...)
+	record.AddAttrs(append(all, slog.String("source", visitOf(r).source.String()), slog.String("method", short(r.Method)),
+		slog.String("host", short(r.Host)), slog.String("path", short(r.URL.EscapedPath())))...)
 	_ = g.options.Logger.Handler().Handle(r.Context(), record) // there is nowhere else to tell of it
 }
 

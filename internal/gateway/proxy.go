@@ -69,7 +69,10 @@ func (g *Gateway) proxy() http.Handler {
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if body := visitOf(r).body; body != nil {
-			body.admitted = true
+			if err := body.admit(r); err != nil {
+				http.Error(w, "the body ended early", http.StatusBadRequest)
+				return
+			}
 			controller := http.NewResponseController(w)
 			_ = controller.SetReadDeadline(time.Time{})
 			if r.ContentLength < 0 { // a stream may go on while the reply has begun
@@ -88,6 +91,9 @@ func (g *Gateway) rewrite(p *httputil.ProxyRequest) {
 	// Go would escape an unusual path anew, and turn its %2F into a slash. An opaque one cannot start with two slashes.
 	if path, _, _ := strings.Cut(in.RequestURI, "?"); strings.HasPrefix(path, "/") && !strings.HasPrefix(path, "//") {
 		out.URL.Opaque = strings.TrimSuffix(upstream.EscapedPath(), "/") + path
+	}
+	if body := visitOf(in).body; body != nil && body.inMemory {
+		out.Body = in.Body // the proxy's wrapper would hide that it can go in one packet with the header
 	}
 	out.Trailer = nil // no signature covers them, and a backend may merge them with the headers
 	// Of these, passOn has left only what a listed proxy sent.

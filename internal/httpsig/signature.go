@@ -134,7 +134,7 @@ func (s *Signature) Base(m Message) ([]byte, error) {
 		return nil, errors.New("the signature is malformed, or is not made yet")
 	}
 	base := make([]byte, 0, 512)
-	var seen []Component
+	seen := make([]Component, 0, 8)
 	for _, c := range s.Components {
 		identifier := c.identifier()
 		if c.received = ""; slices.Contains(seen, c) {

@@ -22,8 +22,10 @@ func Identity(ctx context.Context) (proof.Verdict, bool) {
 
 // OutcomeOf gives all that Middleware found, failures that the policy let through included.
 func OutcomeOf(ctx context.Context) Outcome {
-	outcome, _ := ctx.Value(outcomeKey{}).(Outcome)
-	return outcome
+	if outcome, ok := ctx.Value(outcomeKey{}).(*Outcome); ok {
+		return *outcome
+	}
+	return Outcome{}
 }
 
 // Middleware verifies each request, and hands on those that the policy admits.
@@ -31,7 +33,8 @@ func OutcomeOf(ctx context.Context) Outcome {
 // judge with 400, 413, 421 or 431.
 func (v *Verifier) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		r = r.WithContext(r.Context()) // a copy, as Verify replaces the body
+		var outcome Outcome
+		r = r.WithContext(context.WithValue(r.Context(), outcomeKey{}, &outcome)) // a copy, as Verify replaces the body
 		outcome, err := v.Verify(r)
 		if err != nil && v.options.ObserveError != nil {
 			v.options.ObserveError(r, statusOf(err), err)
@@ -43,7 +46,7 @@ func (v *Verifier) Middleware(next http.Handler) http.Handler {
 		}
 		switch {
 		case outcome.Action.Admits() || v.options.LogOnly:
-			next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), outcomeKey{}, outcome)))
+			next.ServeHTTP(w, r)
 		case err != nil:
 			if r.ContentLength != 0 && r.ProtoMajor == 1 {
 				w.Header().Set("Connection", "close") // or the server would wait for the body before it replies

@@ -25,6 +25,9 @@ var (
 	ErrOverloaded = errors.New("too many bodies are being verified")
 )
 
+// The signature headers as an http.Header spells them, which spares each request the conversion.
+const saipKey, uasiKey, apertoidKey = "Saip", "Uasi-Signature", "Apertoid-Signature"
+
 // Options holds the receiver's choices. The zero value verifies UASI and ApertoID; SAIP needs its Vendors.
 type Options struct {
 	proof.Config
@@ -115,7 +118,7 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	if err := v.checkEnvelope(r); err != nil {
 		return Outcome{}, err
 	}
-	hasUASI, hasApertoID := uasi.Signed(r.Header), len(r.Header.Values(apertoid.Header)) > 0
+	hasUASI, hasApertoID := uasi.Signed(r.Header), len(r.Header[apertoidKey]) > 0
 	unseen := v.options.BodyUnseen != nil && v.options.BodyUnseen(r)
 	var body []byte
 	if (hasUASI || hasApertoID) && !unseen {
@@ -127,7 +130,7 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	ctx := check.LimitLookups(r.Context())
 	var outcome Outcome
 	method, target := check.RequestLine(r)
-	if field := single(r, saip.Header); field != "" {
+	if field := single(r, saipKey); field != "" {
 		outcome.SAIP = new(v.saip.Verify(ctx, field, saip.Request{Method: method, Target: target, Source: v.options.Source(r), UserAgent: r.UserAgent()}))
 		outcome.Verdicts = append(outcome.Verdicts, outcome.SAIP.Verdict)
 	}
@@ -141,14 +144,14 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	}
 	if hasApertoID {
 		request := apertoid.Request{Method: method, Target: target, Body: body, BodyUnseen: unseen, AgentURL: ask(v.options.AgentURL, r)}
-		outcome.Verdicts = append(outcome.Verdicts, v.apertoid.Verify(ctx, single(r, apertoid.Header), request))
+		outcome.Verdicts = append(outcome.Verdicts, v.apertoid.Verify(ctx, single(r, apertoidKey), request))
 	}
 	v.decide(&outcome)
 	return outcome, nil
 }
 
 // single joins the values of a header that may stand only once, so that a second one makes it malformed.
-func single(r *http.Request, name string) string { return strings.Join(r.Header.Values(name), "; ") }
+func single(r *http.Request, key string) string { return strings.Join(r.Header[key], "; ") }
 
 func ask(hook func(*http.Request) string, r *http.Request) string {
 	if hook == nil {
@@ -162,8 +165,8 @@ func (v *Verifier) checkEnvelope(r *http.Request) error {
 	if hosts := v.options.Hosts; len(hosts) > 0 && !slices.ContainsFunc(hosts, func(own string) bool { return strings.EqualFold(strings.TrimSuffix(own, "."), host) }) {
 		return ErrWrongHost
 	}
-	for _, name := range []string{saip.Header, uasi.Header, apertoid.Header} {
-		values := r.Header.Values(name)
+	for _, name := range []string{saipKey, uasiKey, apertoidKey} {
+		values := r.Header[name]
 		if len(values) > uasi.MaxSignatures || slices.ContainsFunc(values, func(value string) bool { return len(value) > proof.MaxSignature }) {
 			return fmt.Errorf("%w: the limit for %s is %d of %d bytes each", ErrHeaderTooLarge, name, uasi.MaxSignatures, proof.MaxSignature)
 		}

@@ -24,7 +24,7 @@ var profileAlgorithms = map[string]records.Algorithm{httpsig.Ed25519: records.Ed
 
 // Signed reports whether a request claims a UASI signature, in either form.
 func Signed(header http.Header) bool {
-	return len(header.Values(Header)) > 0 || hasTag(header.Values(httpsig.InputHeader))
+	return len(header["Uasi-Signature"]) > 0 || hasTag(header[httpsig.InputHeader])
 }
 
 // hasTag looks at the text, so that other profiles' fields need not be well-formed.

@@ -65,8 +65,11 @@ func (b *bench) gateway() {
 			Keys: httpproof.Folder(b.path("senders/" + kind.folder)), SignOptions: httpproof.SignOptions{Format: kind.format},
 			Base: &http.Transport{MaxIdleConnsPerHost: clients},
 		}}
-		costs := b.inTurn(b.runs, b.requestCost(client, ours), b.requestCost(client, bare))
-		b.report("Gateway CPU for each request of "+kind.name, "µs", costs[0], 1.25, 0, figure{fmt.Sprintf("a bare proxy and %d Ed25519", kind.signatures), costs[1]})
+		for _, method := range []string{http.MethodGet, http.MethodPost} {
+			costs := b.inTurn(b.runs, b.requestCost(client, ours, method), b.requestCost(client, bare, method))
+			b.report("Gateway CPU for each "+method+" of "+kind.name, "µs", costs[0], 1.25, 0,
+				figure{fmt.Sprintf("a bare proxy and %d Ed25519", kind.signatures), costs[1]})
+		}
 		ours.stop()
 		bare.stop()
 	}
@@ -75,10 +78,14 @@ func (b *bench) gateway() {
 const clients = 8
 
 // requestCost gives a measurement of a proxy's CPU for each request, in microseconds.
-func (b *bench) requestCost(client *http.Client, proxy *daemon) func(int) float64 {
-	body := strings.Repeat("x", 256)
-	post := func() error {
-		response, err := client.Post("http://"+proxy.address+"/events", "application/json", strings.NewReader(body))
+func (b *bench) requestCost(client *http.Client, proxy *daemon, method string) func(int) float64 {
+	body := map[string]string{http.MethodPost: strings.Repeat("x", 256)}[method]
+	send := func() error {
+		request, err := http.NewRequest(method, "http://"+proxy.address+"/events", strings.NewReader(body))
+		if err != nil {
+			return err
+		}
+		response, err := client.Do(request)
 		if err != nil {
 			return err
 		}
@@ -90,7 +97,7 @@ func (b *bench) requestCost(client *http.Client, proxy *daemon) func(int) float6
 	}
 	// This waits for the key and the proxy, and warms the cache.
 	for deadline := time.Now().Add(time.Minute); b.err == nil; time.Sleep(20 * time.Millisecond) {
-		if err := post(); err == nil {
+		if err := send(); err == nil {
 			break
 		} else if time.Now().After(deadline) {
 			b.check(err)
@@ -105,7 +112,7 @@ func (b *bench) requestCost(client *http.Client, proxy *daemon) func(int) float6
 		for range clients {
 			group.Go(func() (err error) {
 				for ; err == nil && ctx.Err() == nil; answered.Add(1) {
-					err = post()
+					err = send()
 				}
 				return err
 			})
