@@ -30,13 +30,15 @@ func (u *unit) rank() int {
 }
 
 // unitsOf groups the edits by name. A name with an RRset that cannot converge is left whole.
-func unitsOf(open []*Outcome) ([]*unit, error) {
+func unitsOf(open []*Outcome) []*unit {
 	var units []*unit
 	byName, blocked := map[zone.Name]*unit{}, map[zone.Name]error{}
 	for _, outcome := range open {
 		if outcome.Err != nil && outcome.Want.Type == dns.TypeNS {
-			return nil, outcome.Err
+			holdBack(open, outcome.Want.Name, outcome.Err)
 		}
+	}
+	for _, outcome := range open {
 		blocked[outcome.Want.Name] = cmp.Or(blocked[outcome.Want.Name], outcome.Err)
 	}
 	for _, outcome := range open {
@@ -52,31 +54,45 @@ func unitsOf(open []*Outcome) ([]*unit, error) {
 		}
 	}
 	slices.SortStableFunc(units, func(a, b *unit) int { return cmp.Compare(a.rank(), b.rank()) })
-	return units, nil
+	return units
+}
+
+// holdBack fails the changes below a delegation that could not be made: records leave a parent only once it refers to the child.
+func holdBack(outcomes []*Outcome, cut zone.Name, err error) {
+	for _, outcome := range outcomes {
+		if outcome.Want.Name.Within(cut) {
+			outcome.Err = cmp.Or(outcome.Err, err)
+		}
+	}
 }
 
 // write sends the edits in batches, and gives the outcomes that an error left open.
-func (e *Engine) write(ctx context.Context, open []*Outcome) ([]*Outcome, error) {
-	units, err := unitsOf(open)
-	if err != nil {
-		return open, err
-	}
-	// Enough to single out one bad change in the largest batch.
-	splits := 12
-	for queue := e.batches(units); len(queue) > 0; {
-		batch := queue[0]
-		err := e.writeBatch(ctx, batch)
-		rejected := errors.Is(err, ErrRejected)
-		switch {
-		case rejected && len(batch) > 1 && splits > 0:
-			queue, splits = slices.Replace(queue, 0, 1, batch[:len(batch)/2], batch[len(batch)/2:]), splits-1
-		case err == nil || rejected && batch[0].rank() > 0:
-			for _, outcome := range outcomesOf(batch) {
-				outcome.Err = err
-			}
+func (e *Engine) write(ctx context.Context, open []*Outcome, urgent bool) ([]*Outcome, error) {
+	// Enough to single out one bad change in the largest batch. Each write that passes earns as many again.
+	const patience = 12
+	for queue, splits := e.batches(unitsOf(open)), patience; len(queue) > 0; {
+		batch := slices.DeleteFunc(queue[0], func(u *unit) bool { return u.outcomes[0].Err != nil })
+		if queue[0] = batch; len(batch) == 0 {
 			queue = queue[1:]
+			continue
+		}
+		switch err := e.writeBatch(ctx, batch); {
+		case err == nil:
+			queue, splits = queue[1:], patience
+		case !errors.Is(err, ErrRejected):
+			return slices.DeleteFunc(outcomesOf(slices.Concat(queue...)), func(o *Outcome) bool { return o.Err != nil }), err
+		case len(batch) > 1 && (splits > 0 || urgent):
+			queue, splits = slices.Replace(queue, 0, 1, batch[:len(batch)/2], batch[len(batch)/2:]), splits-1
 		default:
-			return outcomesOf(slices.Concat(queue...)), err
+			queue = queue[1:]
+			for _, u := range batch {
+				for _, outcome := range u.outcomes {
+					outcome.Err = err
+				}
+				if u.rank() == 0 {
+					holdBack(outcomesOf(slices.Concat(queue...)), u.Name, err)
+				}
+			}
 		}
 	}
 	return nil, nil

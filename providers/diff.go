@@ -104,7 +104,7 @@ func (e *Engine) diff(old []Record, want Want, claim Claim) Outcome {
 		}
 	}
 	if outcome.Differs() && slices.ContainsFunc(old, func(record Record) bool { return record.Fixed }) {
-		outcome.Err = fmt.Errorf("%s has an alias, a proxy or a routing policy, which must be changed at the provider", want.Key)
+		outcome.Err = rejection{fmt.Errorf("%s has an alias, a proxy or a routing policy, which must be changed at the provider", want.Key)}
 	}
 	return outcome
 }
@@ -114,9 +114,9 @@ func clash(key Key, held map[Key][]Record) error {
 	aliases := len(held[Key{key.Name, dns.TypeCNAME}])
 	switch {
 	case key.Type != dns.TypeCNAME && aliases > 0, aliases > 1:
-		return fmt.Errorf("someone else's CNAME stands at %s; remove it at the provider", key.Name.Bare())
+		return rejection{fmt.Errorf("someone else's CNAME stands at %s; remove it at the provider", key.Name.Bare())}
 	case key.Type == dns.TypeCNAME && len(held[Key{key.Name, dns.TypeTXT}]) > 0:
-		return fmt.Errorf("someone else's TXT record stands at %s, where a CNAME is to go; remove it at the provider", key.Name.Bare())
+		return rejection{fmt.Errorf("someone else's TXT record stands at %s, where a CNAME is to go; remove it at the provider", key.Name.Bare())}
 	}
 	return nil
 }

@@ -48,7 +48,11 @@ func (e *Engine) Read(ctx context.Context, keys ...Key) ([]Record, error) {
 // Options says how to converge.
 type Options struct {
 	Claim Claim
-	// Urgent spares the read that learns how the provider rounds a TTL.
+	// Review, if set, is shown each RRset in which others have values, before
+	// anything is written. What it gives is converged on in place of the want.
+	Review func(Outcome) Want
+	// Urgent spares the read that learns how the provider rounds a TTL, and
+	// singles out every rejected name, however many writes that takes.
 	Urgent bool
 }
 
@@ -67,11 +71,11 @@ func (e *Engine) Converge(ctx context.Context, wants []Want, options Options) ([
 	}
 	var err error
 	for backoff := new(pace.Backoff); len(open) > 0; {
-		if err = e.compare(ctx, open, options.Claim); err != nil {
+		if err = e.compare(ctx, open, options); err != nil {
 			break
 		}
 		before := len(open)
-		if open, err = e.write(ctx, open); !errors.Is(err, ErrConflict) && !errors.Is(err, ErrTemporary) {
+		if open, err = e.write(ctx, open, options.Urgent); !errors.Is(err, ErrConflict) && !errors.Is(err, ErrTemporary) {
 			break
 		}
 		if len(open) < before {
@@ -106,7 +110,7 @@ func failAll(outcomes []Outcome, err error) ([]Outcome, error) {
 }
 
 // compare brings the outcomes up to date with what the provider now holds.
-func (e *Engine) compare(ctx context.Context, open []*Outcome, claim Claim) error {
+func (e *Engine) compare(ctx context.Context, open []*Outcome, options Options) error {
 	wants := make([]Want, len(open))
 	for i, outcome := range open {
 		wants[i] = outcome.Want
@@ -115,7 +119,16 @@ func (e *Engine) compare(ctx context.Context, open []*Outcome, claim Claim) erro
 	if err != nil {
 		return err
 	}
-	for i, now := range e.Diff(records, wants, claim) {
+	outcomes := e.Diff(records, wants, options.Claim)
+	if options.Review != nil && slices.ContainsFunc(outcomes, func(o Outcome) bool { return len(o.Foreign) > 0 }) {
+		for i, outcome := range outcomes {
+			if len(outcome.Foreign) > 0 {
+				wants[i] = options.Review(outcome)
+			}
+		}
+		outcomes = e.Diff(records, wants, options.Claim)
+	}
+	for i, now := range outcomes {
 		if now.Written = open[i].Written; now.Written && !now.Differs() { // the reply was lost
 			now.Edit, now.Missing = open[i].Edit, open[i].Missing
 			now.landed = true

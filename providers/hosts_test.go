@@ -123,7 +123,7 @@ func live(name string, open func(string) adapter) func(*host) {
 		ctx := context.Background()
 		h.origin, h.open, h.live = must(zone.ParseName(name)), open, true
 		h.under = must(h.origin.Child("keyzone-test-" + strings.ToLower(rand.Text()[:8])))
-		servers, err := query.Network{}.Nameservers(ctx, "", h.origin)
+		servers, err := query.Nameservers(ctx, query.DNS{}, "", h.origin)
 		h.check(err)
 		h.server = servers[0].Reachable()[0]
 		h.t.Cleanup(func() {

@@ -79,6 +79,11 @@ var (
 	ErrTemporary = errors.New("temporary failure")
 )
 
+// rejection is an ErrRejected that the engine finds itself, and words in its own way.
+type rejection struct{ error }
+
+func (rejection) Is(target error) bool { return target == ErrRejected }
+
 // Key names an RRset.
 type Key struct {
 	Name zone.Name

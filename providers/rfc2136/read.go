@@ -1,6 +1,7 @@
 package rfc2136
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -64,7 +65,7 @@ var errHidden = errors.New("hidden")
 
 // Read implements providers.Batcher. It transfers the zone only for names that a delegation hides.
 func (p *Provider) Read(ctx context.Context, origin zone.Name, keys []providers.Key) (all []providers.Record, err error) {
-	s := &session{Provider: p}
+	s := &session{Provider: p, wildcards: map[providers.Key][]providers.Record{}}
 	defer s.close()
 	// Any other query at a name also shows its CNAME.
 	asked, seen := map[zone.Name]bool{}, map[providers.Key]bool{}
@@ -88,8 +89,8 @@ func (p *Provider) Read(ctx context.Context, origin zone.Name, keys []providers.
 	return all, nil
 }
 
-// read gives the RRset, or else the name's CNAME.
-func (s *session) read(ctx context.Context, origin zone.Name, key providers.Key) ([]providers.Record, error) {
+// answer gives what a query shows of the RRset, or else the name's CNAME.
+func (s *session) answer(ctx context.Context, origin zone.Name, key providers.Key) ([]providers.Record, error) {
 	query := new(dns.Msg).SetQuestion(key.Name.String(), key.Type)
 	query.RecursionDesired = false
 	reply, err := s.exchange(ctx, query, "query the zone")
@@ -114,8 +115,37 @@ func (s *session) read(ctx context.Context, origin zone.Name, key providers.Key)
 	if !reply.Authoritative || fromChild || key.Type == dns.TypeNS && key.Name != origin && len(records) > 0 {
 		return nil, errHidden
 	}
-	if len(records) == 0 || records[0].Type != dns.TypeCNAME && !s.wary.Load() {
-		return records, nil
+	return records, nil
+}
+
+// likeWildcard reports whether a wildcard would give these records if their name did not exist.
+func (s *session) likeWildcard(ctx context.Context, origin zone.Name, records []providers.Record) (bool, error) {
+	key := records[0].Key
+	star, err := key.Name.Parent().Child("*")
+	if err != nil || key.Name == origin || key.Name == star {
+		return false, nil //nolint:nilerr // no wildcard stands in for such a name
+	}
+	key.Name = star
+	wild, asked := s.wildcards[key]
+	if !asked {
+		if wild, err = s.answer(ctx, origin, key); err != nil {
+			return false, err
+		}
+		s.wildcards[key] = wild
+	}
+	return slices.ContainsFunc(wild, func(r providers.Record) bool { return bytes.Equal(r.Data, records[0].Data) }), nil
+}
+
+// read is answer, for the zone's own data alone.
+func (s *session) read(ctx context.Context, origin zone.Name, key providers.Key) ([]providers.Record, error) {
+	records, err := s.answer(ctx, origin, key)
+	if err != nil || len(records) == 0 {
+		return nil, err
+	}
+	if records[0].Type != dns.TypeCNAME && !s.wary.Load() {
+		if doubtful, err := s.likeWildcard(ctx, origin, records); err != nil || !doubtful {
+			return records, err
+		}
 	}
 	// A prerequisite looks at the zone's own data, where an answer may come from a wildcard or a child zone.
 	for _, candidate := range [][]providers.Record{records, nil} {

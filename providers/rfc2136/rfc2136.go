@@ -70,6 +70,8 @@ func (p *Provider) signed(message *dns.Msg) *dns.Msg {
 type session struct {
 	*Provider
 	conn net.Conn
+	// wildcards holds, by parent and type, what a wildcard answers with.
+	wildcards map[providers.Key][]providers.Record
 }
 
 func (s *session) close() {
@@ -101,6 +103,8 @@ func (s *session) exchange(ctx context.Context, message *dns.Msg, permission str
 		return nil, s.explain(ctx, err, permission)
 	case reply.Rcode == dns.RcodeServerFailure:
 		return nil, fmt.Errorf("%w: %s answers SERVFAIL", providers.ErrTemporary, s.options.Server)
+	case reply.Rcode == dns.RcodeRefused && message.Opcode == dns.OpcodeUpdate: // an update policy goes by name
+		return nil, fmt.Errorf("%w: %w", providers.ErrRejected, s.denied("REFUSED", permission))
 	case reply.Rcode == dns.RcodeRefused || reply.Rcode == dns.RcodeNotAuth:
 		return nil, s.denied(dns.RcodeToString[reply.Rcode], permission)
 	case reply.IsTsig() == nil:
