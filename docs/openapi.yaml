@@ -286,13 +286,29 @@ components:
       required: [would_revoke]
       properties:
         would_revoke: {$ref: "#/components/schemas/Texts"}
+        keys: {$ref: "#/components/schemas/EndedKeys"}
+        warnings: {$ref: "#/components/schemas/Texts"}
+    EndedKeys:
+      type: array
+      items:
+        type: object
+        additionalProperties: false
+        required: [record]
+        properties:
+          identity: {type: string}
+          record: {type: string}
+          state: {type: string, description: The state that the key had before.}
+          algorithm: {type: string}
+          fingerprint: {type: string}
     Revocation:
       type: object
       additionalProperties: false
       required: [revoked, confirmed, zones, cached_until, unsigned]
       properties:
         revoked: {$ref: "#/components/schemas/Texts"}
+        keys: {$ref: "#/components/schemas/EndedKeys"}
         rekeyed: {$ref: "#/components/schemas/Texts"}
+        rekey_pending: {$ref: "#/components/schemas/Texts"}
         not_revoked: {$ref: "#/components/schemas/Texts"}
         confirmed: {type: boolean}
         zones:
@@ -303,7 +319,10 @@ components:
             additionalProperties: false
             properties:
               zone: {type: string}
+              host: {type: string, description: A host that the zone is leaving.}
               servers: {type: integer}
+              open: {$ref: "#/components/schemas/Texts"}
+              notes: {$ref: "#/components/schemas/Texts"}
               lagging: {$ref: "#/components/schemas/Texts"}
               file: {type: string}
               confirmed: {type: boolean}
@@ -321,6 +340,7 @@ components:
         next: {type: string, description: Absent on the last page.}
         now: {$ref: "#/components/schemas/Time"}
         last_good_run: {$ref: "#/components/schemas/Time"}
+        rolled_back: {type: boolean, description: DNS has seen a later state than this one.}
         zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}
         problems: {$ref: "#/components/schemas/Texts"}
     Identity:
@@ -376,6 +396,15 @@ components:
         failure: {type: string}
         signed: {type: boolean}
         signing_unknown: {type: boolean}
+        leaving:
+          description: The hosts that the zone is moving away from.
+          type: array
+          items:
+            type: object
+            properties:
+              provider: {type: string, description: Absent for keyzone's own server.}
+              since: {$ref: "#/components/schemas/Time"}
+              ends: {$ref: "#/components/schemas/Time"}
         dnssec:
           type: object
           properties:

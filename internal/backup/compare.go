@@ -6,15 +6,14 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/store"
-	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -44,9 +43,14 @@ func (r *restore) compareWithDNS(ctx context.Context) error {
 	}
 	err := group.Wait()
 	for i, z := range zones {
-		r.Notes, r.Absent, r.serials[z.Name()] = append(r.Notes, found[i].Notes...), append(r.Absent, found[i].Absent...), found[i].serials[z.Name()]
+		r.Notes, r.Absent = append(r.Notes, found[i].Notes...), append(r.Absent, found[i].Absent...)
+		if z.Config.Served() {
+			r.serials[z.Name()] = found[i].serials[z.Name()]
+		}
 	}
 	slices.SortFunc(r.Absent, func(a, b observe.Absent) int { return store.CompareNames(a.Record, b.Record) })
+	// Both hosts of a moving zone may lack a key.
+	r.Absent = slices.CompactFunc(r.Absent, func(a, b observe.Absent) bool { return a.Record == b.Record && a.Detail == b.Detail })
 	return err
 }
 
@@ -106,12 +110,9 @@ func (r *restore) compareZoneKeys(ctx context.Context, z *store.Zone, live obser
 		return slices.ContainsFunc(z.Keyring.Keys, func(key dnssec.Key) bool { return key.Role == role && key.Signing && matches(key) })
 	}
 	name, otherKSK, otherZSK := z.Name().Bare(), false, false
-	for _, set := range live.ZoneKeys(ctx, z.Name()) { // no keys are no sign of a rollover
-		published := func(key dnssec.Key) bool { return providers.Holds(set.Type, set.Data, key.DNSKEY) }
-		otherZSK = otherZSK || !signs(dnssec.ZSK, published)
-		otherKSK = otherKSK || !signs(dnssec.KSK, published) || slices.ContainsFunc(set.Data, func(rdata []byte) bool {
-			return len(rdata) > 1 && rdata[1]&dns.SEP != 0 && !signs(dnssec.KSK, func(key dnssec.Key) bool { return bytes.Equal(key.DNSKEY, rdata) })
-		})
+	for _, set := range live.ZoneKeys(ctx, z.Name()) {
+		ksk, zsk := change.OtherZoneKeys(z, set)
+		otherKSK, otherZSK = otherKSK || ksk, otherZSK || zsk
 	}
 	if otherZSK {
 		r.note("%s is signed with keys that the backup lacks; resolvers that have cached them may reject answers until the zone's TTLs have run out", name)

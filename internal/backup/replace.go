@@ -7,6 +7,7 @@ import (
 	"github.com/keyzone/keyzone/internal/atomicfile"
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
 	"github.com/keyzone/keyzone/selectors"
@@ -24,11 +25,14 @@ func (r *restore) replace(ctx context.Context) error {
 		for key, name := range r.salvaged {
 			keys = append(keys, store.KeyUse{Key: key, Name: name})
 		}
-		err := r.staged.Write(ctx, store.Ordinary, func(ch *change.Change) error { return r.putRight(ch, keys, nil) })
+		err := r.staged.Write(ctx, store.Ordinary, func(ch *change.Change) error {
+			ch.Head.Installed = ch.Now
+			return r.putRight(ch, keys, nil)
+		})
 		if err != nil {
 			return err
 		}
-		return r.staged.Store().Install(ctx, r.staged.Place, r.Aside)
+		return r.install(ctx)
 	}
 	if err := atomicfile.MakeDir(r.target.Place.Folder); err != nil {
 		return err
@@ -46,6 +50,23 @@ func (r *restore) replace(ctx context.Context) error {
 			return err
 		}
 		return r.putRight(ch, keys, ids)
+	})
+}
+
+// install dates the new database once more when it is in place, since a large one takes a while to copy.
+func (r *restore) install(ctx context.Context) error {
+	if err := r.staged.Store().Install(ctx, r.staged.Place, r.Aside); err != nil {
+		return err
+	}
+	installed, err := state.Open(ctx, r.staged.Options, state.Existing)
+	if err != nil {
+		return err
+	}
+	defer installed.Close()
+	return installed.Write(ctx, store.Urgent, func(ch *change.Change) error {
+		ch.Head.Installed = ch.Now
+		ch.Tx.TouchHead()
+		return nil
 	})
 }
 
@@ -104,7 +125,9 @@ func (r *restore) putRight(ch *change.Change, keys []store.KeyUse, revoked []*st
 	}
 	for _, z := range zones {
 		z.Config, z.Signing, z.Tokens = relocate(r, z.Config), relocate(r, z.Signing), relocate(r, z.Tokens)
-		z.RestartWaits()
+		if z.RestartWaits(); z.Leaving != nil {
+			z.Leaving.TSIG = relocate(r, z.Leaving.TSIG)
+		}
 	}
 	waiting, err := ch.WaitingIdentities()
 	if err != nil {
@@ -189,7 +212,7 @@ func carryRevocation(ch *change.Change, old *store.Identity) error {
 }
 
 func revokeAbsent(ch *change.Change, all []observe.Absent) error {
-	const reason = "absent from DNS at a restore"
+	const reason = "absent from DNS when an earlier state came back"
 	var keys []store.KeyUse
 	for _, absent := range all {
 		id, err := ch.Holder(absent.Record)

@@ -17,6 +17,7 @@ import (
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
@@ -76,7 +77,7 @@ type restore struct {
 // A state that has gone on from the backup knows what signers and caches hold,
 // so it is rolled back through the usual write path, and keeps its keys. Any
 // other state is replaced whole, and live DNS stands in for what it cannot know.
-func Restore(ctx context.Context, options state.Options, network observe.Network, backup *store.BackupFile, how Options) (*Restoration, error) {
+func Restore(ctx context.Context, options state.Options, network query.Network, backup *store.BackupFile, how Options) (*Restoration, error) {
 	r := &restore{Options: how, Restoration: Restoration{Backup: backup.Label, Absent: []observe.Absent{}}, serials: map[zone.Name]uint32{}}
 	staged, discard, err := backup.Stage(ctx)
 	if err != nil {
@@ -161,7 +162,7 @@ func (r *restore) prepare(ctx context.Context, commit int64) error {
 	if r.Replaces {
 		if err := r.target.Read(ctx, func(ch *change.Change) error {
 			settings, err := ch.Tx.Settings()
-			r.Continued, r.dir, r.masterFile = ch.Head.Continues(&r.head), cmp.Or(settings.Dir, r.dir), cmp.Or(settings.MasterKeyFile, r.masterFile)
+			r.Continued, r.dir, r.masterFile = r.continuedBy(ch.Head), cmp.Or(settings.Dir, r.dir), cmp.Or(settings.MasterKeyFile, r.masterFile)
 			return err
 		}); err != nil {
 			return err
@@ -187,11 +188,16 @@ func (r *restore) prepare(ctx context.Context, commit int64) error {
 	return nil
 }
 
+// continuedBy reports whether a state knows all that has happened since the backup. One that went back in time does not.
+func (r *restore) continuedBy(head *store.Head) bool {
+	return head.Continues(&r.head) && head.Rollback == nil
+}
+
 // writeFrom runs fn in one write to the state, with the backup at hand.
 func (r *restore) writeFrom(ctx context.Context, fn func(ch *change.Change, backup *store.Tx) error) error {
 	return r.staged.Store().Read(ctx, func(backup *store.Tx) error {
 		return r.target.Write(ctx, store.Ordinary, func(ch *change.Change) error {
-			if ch.Head.Continues(&r.head) != r.Continued {
+			if r.continuedBy(ch.Head) != r.Continued {
 				return errors.New("another restore has changed the state meanwhile; nothing was changed")
 			}
 			if err := ch.Tx.ExpectBulk(store.WholeState, false); err != nil {

@@ -103,7 +103,7 @@ func (r *restore) rollBackZones(ch *change.Change, backup *store.Tx) (*declare.P
 	if err != nil {
 		return nil, err
 	}
-	zones = slices.DeleteFunc(zones, func(z *store.Zone) bool { return z.Removed })
+	zones = slices.DeleteFunc(zones, func(z *store.Zone) bool { return z.Removed || z.Leaving != nil })
 	slices.SortStableFunc(zones, func(a, b *store.Zone) int { return len(b.Name()) - len(a.Name()) }) // children first
 	earlier, serials := make([]declare.EarlierZone, len(zones)), make([]uint32, len(zones))
 	for i, then := range zones {

@@ -42,7 +42,9 @@ func (ch *Change) postponeAll(step time.Duration) error {
 		for _, at := range []*time.Time{&z.NegativeTTL.Seen, &z.DNSKEYTTL.Seen, &z.MaxTTL.Seen, &z.Parent.GoneSince, &z.Delegation.EndSeen} {
 			shift(at)
 		}
-		z.dirty = true
+		if z.dirty = true; z.Leaving != nil {
+			shift(&z.Leaving.Left)
+		}
 	}
 	ids, err := ch.WaitingIdentities()
 	for _, id := range ids {

@@ -29,8 +29,17 @@ func (z *Zone) StartWaits(confirmed []*Shown) error {
 	if err != nil {
 		return err
 	}
+	waiting := map[zone.Name]bool{}
 	for _, p := range open {
-		delete(seen, p.Name)
+		waiting[p.Name] = true
+	}
+	hosts, err := z.OtherHosts()
+	if err != nil {
+		return err
+	}
+	negativeTTL := z.NegativeTTL.Longest(ch.Now)
+	for _, host := range hosts {
+		negativeTTL = max(negativeTTL, host.NegativeTTL.Longest(ch.Now))
 	}
 	ids, err := ch.Identities(names...)
 	if err != nil {
@@ -39,7 +48,9 @@ func (z *Zone) StartWaits(confirmed []*Shown) error {
 	for _, id := range ids {
 		for _, label := range id.Labels() {
 			if owner, _ := id.Spec.Owner(label); seen[owner] != nil {
-				id.Observe(label, seen[owner].TTL, z.NegativeTTL.Longest(ch.Now), ch.Now)
+				if id.noteServed(label, seen[owner].TTL); !waiting[owner] {
+					id.Observe(label, seen[owner].TTL, negativeTTL, ch.Now)
+				}
 				if !z.Config.Served() && id.Revocation == nil {
 					id.SignedUntil = times.Later(id.SignedUntil, seen[owner].SignedUntil)
 				}
@@ -50,6 +61,15 @@ func (z *Zone) StartWaits(confirmed []*Shown) error {
 		}
 	}
 	return nil
+}
+
+// noteServed keeps the TTL that one zone gave a label, while another may still have to show it.
+func (id *Identity) noteServed(label string, ttl uint32) {
+	for i := range id.Records {
+		if record := &id.Records[i]; record.Label == label && record.Sum != "" && record.Unseen {
+			record.TTL = max(record.TTL, ttl)
+		}
+	}
 }
 
 // ConfirmVersion notes that every server has shown a version of the zone.

@@ -24,6 +24,9 @@ func (z *Zone) Declare(declared config.Zone, options DeclareOptions) error {
 	if err := ch.Tx.DeclareZone(z.Zone); err != nil {
 		return err
 	}
+	if z.Version == 0 && z.Counter.Written == 0 { // a counter from before this row is no sign of a rollback
+		z.Counter.Written = ch.Head.Commit
+	}
 	z.Config, z.Removed, z.Tree = declared, false, ch.Tx.Tree(z.ID)
 	z.Delegation.Ended, z.Delegation.EndSeen = 0, time.Time{}
 	ch.zones[z.ID] = z
@@ -59,7 +62,7 @@ func (z *Zone) Declare(declared config.Zone, options DeclareOptions) error {
 	return z.Keyring.Start(z.Signing.Settings, keys, z.makeKey, ch.Now)
 }
 
-// changeHost starts a zone's publication afresh, when it moves to or from a provider.
+// changeHost starts a zone's publication afresh, where no resolver can be led to what it had before.
 func (z *Zone) changeHost() error {
 	z.Lagging, z.Hosting, z.arriving = nil, store.Hosting{}, true
 	if err := z.ch.Tx.ClearJournal(z.Zone); err != nil {

@@ -13,7 +13,7 @@ import (
 // delegate publishes the zone's NS, DS and glue in its parent, if that is a
 // declared zone. It waits until the zone's own servers can answer.
 func (z *Zone) delegate() error {
-	if z.Config.Catalog || z.Delegation.Ended != 0 {
+	if z.Config.Catalog || z.Delegation.Ended != 0 || z.Leaving != nil && len(z.Delegation.Names) == 0 {
 		return nil
 	}
 	parent, err := z.ch.ParentOf(z.Name())
@@ -25,13 +25,22 @@ func (z *Zone) delegate() error {
 	}
 	answers := z.Confirmed > 0 || z.Version == 0 && z.Hosting.Listed
 	incomplete := z.Delegation.Moving && z.Awaiting
-	sameServer := z.Config.Served() && parent.Config.Served() && len(z.Config.Witnesses()) == 0
+	// Whoever asks keyzone's own server for the parent gets the child's answers too. A secondary would send them on.
+	sameServer := z.Config.Served() && parent.Config.Served() && len(z.Config.Witnesses()) == 0 &&
+		len(parent.Config.Witnesses()) == 0 && !parent.Config.Transfer.Allowed() && !z.Moving() && !parent.Moving()
 	ready := len(z.Delegation.Names) > 0 || answers && !incomplete || sameServer
 	if z.Delegation.Waiting = !ready; !ready {
 		return nil
 	}
 	shares, err := z.delegationSets()
 	if err != nil || len(shares) == 0 {
+		return err
+	}
+	hosts, err := z.FormerHosts()
+	for i := 0; err == nil && i < len(hosts); i++ {
+		err, hosts[i].dirty = hosts[i].undelegate(), true
+	}
+	if err != nil {
 		return err
 	}
 	if z.Delegation.Parent != parent.ID {

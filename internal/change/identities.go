@@ -135,6 +135,9 @@ func (ch *Change) NewIdentity(name zone.Name, spec selectors.Spec, home *Zone) *
 	return id
 }
 
+// Target gives the name that the identity sends verifiers to, in place of a key of its own; or "".
+func (id *Identity) Target() zone.Name { return cmp.Or(id.Spec.Tags.Delegate, id.Spec.Tags.Include) }
+
 // Touch has the identity's row stored.
 func (id *Identity) Touch() { id.dirty = true }
 
@@ -143,11 +146,13 @@ func (id *Identity) Defer() { id.dirty, id.deferred = true, true }
 
 // Publish renders the identity, and notes the RRsets that have changed.
 func (ch *Change) Publish(id *Identity) error {
+	if id.dirty = true; id.Withheld != nil {
+		return nil
+	}
 	sets, err := id.Publish(ch.Now)
 	for _, set := range sets {
 		id.note(set)
 	}
-	id.dirty = true
 	return cmp.Or(err, ch.Tx.Interrupted())
 }
 

@@ -57,6 +57,9 @@ func (ch *Change) stageIdentities() error {
 		return err
 	}
 	for _, id := range ids {
+		if id.bulk && ch.Head.Rollback != nil {
+			return errRolledBack
+		}
 		after := tallyOf(id.Identity)
 		if id.deleted {
 			after = tally{}
@@ -67,6 +70,9 @@ func (ch *Change) stageIdentities() error {
 			id.Due, id.Deliver = moment(rotation.Next(&id.Identity.Identity, ch.Now)), moment(rotation.NextDelivery(&id.Identity.Identity))
 			if id.deferred {
 				id.Due = store.At(time.Time{})
+			}
+			if id.Withheld != nil {
+				id.Due, id.Deliver = store.Moment{}, store.Moment{}
 			}
 			ch.unwritten = append(ch.unwritten, id.Identity)
 		}
@@ -152,7 +158,14 @@ func (z *Zone) putIdentity(id *Identity, set zone.RRset) error {
 	if node.SignedUntil != 0 && len(old) > 0 && !SameSets(old, sets) {
 		id.SignedUntil = times.Later(id.SignedUntil, time.Unix(node.SignedUntil, 0).UTC())
 	}
-	if id.bulk && z.Config.Served() {
+	hosts, err := z.FormerHosts()
+	for i := 0; err == nil && i < len(hosts); i++ {
+		err = hosts[i].putIdentity(id, set)
+	}
+	if err != nil || z.Leaving != nil && !z.ch.Urgent && SameSets(old, sets) {
+		return err
+	}
+	if id.bulk && z.Config.Served() && !z.Moving() {
 		id.Version = z.Version + 1
 		return nil
 	}

@@ -64,11 +64,16 @@ func (z *Zone) takeSteps(look *ParentDS) error {
 
 // nextMaintenance gives the time of the next step that time brings. A confirmation wakes the zone by itself.
 func (z *Zone) nextMaintenance(looked bool) (next store.Moment) {
+	if z.Leaving != nil {
+		if ends, left := z.Leaving.Ends(); left && ends.After(z.ch.Now) {
+			next = store.At(ends)
+		}
+	}
 	if z.Signing == nil {
 		return next
 	}
 	if at, ok := z.Keyring.Next(z.Signing.Settings); ok && at.After(z.ch.Now) {
-		next = store.At(at)
+		next = next.Earlier(store.At(at))
 	}
 	switch {
 	case !WatchesParent(z.Zone):

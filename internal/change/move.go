@@ -28,7 +28,7 @@ func (ch *Change) Move(id *Identity, home *Zone) error {
 
 // leaveFormerZone takes the records of identities that have moved down out of the parent.
 func (z *Zone) leaveFormerZone() error {
-	if !z.Delegation.Moving {
+	if !z.Delegation.Moving || z.Leaving != nil {
 		return nil
 	}
 	z.Delegation.Moving = false

@@ -9,6 +9,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/times"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -37,7 +38,9 @@ func (z *Zone) Await(name zone.Name, old []zone.RRset, identity zone.Name) error
 		}
 		p.Urgent, p.Withdrawn = p.Urgent || z.ch.Urgent, append(p.Withdrawn, set.Data...)
 	}
-	z.dirty = true
+	if z.dirty = true; z.ch.Urgent && !z.Config.Served() {
+		z.Counter.Due = z.ch.Head.Commit + 1
+	}
 	return nil
 }
 
@@ -106,6 +109,18 @@ func (ch *Change) NoteCached(identity, name zone.Name, old []zone.Record) error 
 				record.Hold, id.dirty = served.TTL, true
 			}
 		}
+	}
+	return err
+}
+
+// NoteCopyCached widens an identity's bounds to those of a copy of its key that someone else has published.
+func (ch *Change) NoteCopyCached(identity zone.Name, ttl uint32, signedUntil time.Time) error {
+	if identity == "" {
+		return nil
+	}
+	id, err := ch.Identity(identity)
+	if id != nil && (ttl > id.CopyTTL || signedUntil.After(id.SignedUntil)) {
+		id.CopyTTL, id.SignedUntil, id.dirty = max(id.CopyTTL, ttl), times.Later(id.SignedUntil, signedUntil), true
 	}
 	return err
 }

@@ -28,10 +28,12 @@ func (z *Zone) RestartWaits() {
 		}
 	}
 	z.Parent.GoneSince, z.Delegation.EndSeen, z.Lagging = time.Time{}, time.Time{}, nil
-	z.MaintainSoon()
+	if z.MaintainSoon(); z.Leaving != nil {
+		z.Leaving.Left = time.Time{}
+	}
 }
 
-// RestoredZone gives a zone of a backup that the state no longer has. It is signed whole with its old keys.
+// RestoredZone gives a zone that the state does not have, and that is signed whole with the keys that it brings.
 func (ch *Change) RestoredZone(stored *store.Zone) *Zone {
 	z := ch.NewZone(stored)
 	z.signWhole = true

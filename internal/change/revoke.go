@@ -21,6 +21,16 @@ func (ch *Change) Revoke(ids []*Identity, reason string) (revoked []zone.Name, e
 	}
 	var uses []store.KeyUse
 	for _, id := range ids {
+		if id.Withheld != nil { // the keys that it got after the state's time are its own too
+			for _, later := range id.Withheld.Later {
+				for _, key := range store.Unpacked(later.Keys) {
+					uses = append(uses, store.KeyUse{Key: key, Name: id.Name})
+				}
+			}
+			if err := ch.Resume(id, false); err != nil {
+				return nil, err
+			}
+		}
 		var ended []string
 		for _, key := range id.Keys {
 			if key.Live() {
@@ -137,7 +147,7 @@ func (ch *Change) revokeCopy(use store.KeyUse, origin zone.Name, reason string) 
 		if !key.Live() || store.FingerprintOf(key.PublicKey()) != use.Key {
 			continue
 		}
-		if key.State != selectors.Draining || id.Removed {
+		if key.State != selectors.Draining || id.Removed || id.Withheld != nil {
 			return ch.Revoke([]*Identity{id}, reason)
 		}
 		ch.Audit("revoked key", id.Name, DescribeKey(id.Spec, *key), reason)
@@ -229,6 +239,13 @@ func (ch *Change) WithoutRevoked(sets []zone.RRset) (kept []zone.RRset, dropped 
 		}
 	}
 	revoked, err := ch.Tx.RevokedKeys(keys...)
+	if rollback := ch.Head.Rollback; rollback != nil {
+		for _, absent := range rollback.Written {
+			for _, key := range store.Unpacked(absent.Keys) {
+				revoked[key] = absent.Record
+			}
+		}
+	}
 	for _, set := range sets {
 		if (set.Type == dns.TypeTXT || set.Type == dns.TypeCNAME) && len(found) > 0 {
 			set.Data = slices.DeleteFunc(slices.Clone(set.Data), func(rdata []byte) bool {

@@ -4,8 +4,10 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
@@ -20,7 +22,10 @@ type stuck struct{ error }
 
 // Advance publishes the identity as it stands, and takes every step that is due.
 func (ch *Change) Advance(id *Identity) error {
-	id.deferred = false
+	if id.deferred = false; id.Withheld != nil {
+		id.dirty = true
+		return nil
+	}
 	for {
 		if err := ch.Publish(id); err != nil {
 			return err
@@ -38,15 +43,6 @@ func (ch *Change) Advance(id *Identity) error {
 			return fmt.Errorf("%s: %w", id.Name.Bare(), err)
 		}
 	}
-}
-
-// Fail notes why an identity is stuck. The trail and the hook hear of each new cause once.
-func (ch *Change) Fail(id *Identity, cause error, retry time.Time) {
-	if id.Failure == nil || id.Failure.Cause != cause.Error() {
-		ch.Audit("failed", id.Name, cause.Error(), "")
-		ch.Event("failed", id.Name, cause.Error())
-	}
-	id.Failure, id.Stuck, id.dirty = &selectors.Failure{Cause: cause.Error(), RetryAt: retry}, true, true
 }
 
 func (ch *Change) take(id *Identity, step rotation.Step) error {
@@ -138,7 +134,8 @@ func (ch *Change) makeKey(id *Identity) error {
 	if err != nil {
 		return err
 	}
-	key.Prev, key.Expires, id.Failure = prev, ch.Expiry(id, key), nil
+	key.Prev, key.Expires = prev, ch.Expiry(id, key)
+	ch.Succeed(id)
 	ch.auditKey("made", id, key)
 	return nil
 }
@@ -152,6 +149,8 @@ func (ch *Change) newKey(id *Identity) (public records.PublicKey, private []byte
 		revoked, err := ch.Tx.RevokedKeys(store.FingerprintOf(public))
 		if len(revoked) > 0 {
 			err = stuck{errors.New("its public key is revoked; declare a new one")}
+		} else if err == nil && ch.Head.Rollback != nil {
+			err = stuck{errRolledBack}
 		}
 		return public, nil, err
 	case selectors.PKCS11:
@@ -190,7 +189,9 @@ func (ch *Change) freeLabel(id *Identity) (string, error) {
 		switch {
 		case err != nil:
 			return "", err
-		case written && id.Spec.Dated:
+		case len(written) > 0 && id.Spec.Dated:
+		case slices.ContainsFunc(written, keyrecord.IsIdentity) && id.Spec.Custody().Delivered():
+			return "", stuck{keyrecord.Taken(owner)}
 		case holder == "" || holder == id.Name:
 			return label, nil
 		case !id.Spec.Dated:
@@ -200,16 +201,12 @@ func (ch *Change) freeLabel(id *Identity) (string, error) {
 	}
 }
 
-// handWritten reports whether a zone's file has records at name.
-func (ch *Change) handWritten(zoneID int64, name zone.Name) (bool, error) {
+// handWritten gives the records that a zone's file has at name.
+func (ch *Change) handWritten(zoneID int64, name zone.Name) ([]zone.Record, error) {
 	z, err := ch.Zone(zoneID)
 	if err != nil || z == nil {
-		return false, err
+		return nil, err
 	}
-	node, err := z.edit().Node(name)
-	if err != nil {
-		return false, err
-	}
-	share, err := store.Share(node, store.FromBase)
-	return len(share) > 0, err
+	share, err := z.Share(store.FromBase, name)
+	return keyrecord.Split(share), err
 }

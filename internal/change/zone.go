@@ -55,6 +55,15 @@ func (z *Zone) edit() *dnssec.Editor {
 // Node gives a name's records, with this change's edits.
 func (z *Zone) Node(name zone.Name) (*dnssec.Node, error) { return z.edit().Node(name) }
 
+// Share gives the RRsets that one source has put at a name.
+func (z *Zone) Share(source store.Source, name zone.Name) ([]zone.RRset, error) {
+	node, err := z.Node(name)
+	if err != nil {
+		return nil, err
+	}
+	return store.Share(node, source)
+}
+
 // Load reads many nodes at once, ahead of Node.
 func (z *Zone) Load(names []zone.Name) error { return z.edit().Load(names) }
 
@@ -73,6 +82,15 @@ func (z *Zone) Put(source store.Source, name zone.Name, sets []zone.RRset) (old 
 	node, err := z.edit().Node(name)
 	if err = cmp.Or(err, z.ch.Tx.Interrupted()); err != nil {
 		return nil, err
+	}
+	if source == store.FromDelegation {
+		hosts, err := z.FormerHosts()
+		for i := 0; err == nil && i < len(hosts); i++ {
+			_, err = hosts[i].Put(source, name, sets)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
 	if old, err = store.Share(node, source); err != nil || SameSets(old, sets) {
 		return old, err
@@ -101,6 +119,10 @@ func (z *Zone) commit() error {
 	if z.editor == nil || !z.dirty {
 		return nil
 	}
+	wasAhead := z.Ahead != nil
+	if err := z.holdSerial(); err != nil {
+		return err
+	}
 	version, err := z.editor.Commit(z.ch.Tx.Context(), z.policy(), z.ch.writeIdentities)
 	if err != nil {
 		return err
@@ -123,6 +145,9 @@ func (z *Zone) commit() error {
 		return nil
 	}
 	z.Failure = "" // it can be signed again
+	if wasAhead {  // a secondary's serial may stand for other data
+		return z.ch.Tx.ClearJournal(z.Zone)
+	}
 	return z.ch.Tx.AppendJournal(z.Zone, changes)
 }
 
@@ -144,7 +169,8 @@ func (z *Zone) noteTTLs(added []zone.RRset) {
 func (z *Zone) save() error {
 	if z.deleted {
 		z.Keyring = dnssec.Keyring{}
-		if err := z.ch.Tx.DeleteZone(z.ID); err != nil {
+		z.ch.Head.Failing = slices.DeleteFunc(z.ch.Head.Failing, func(id int64) bool { return id == z.ID })
+		if err := cmp.Or(z.eraseCredentials(), z.ch.Tx.DeleteZone(z.ID)); err != nil {
 			return err
 		}
 		return z.eraseUnusedKeys()

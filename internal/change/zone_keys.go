@@ -113,3 +113,19 @@ func (ch *Change) ImportKeys(origin zone.Name, pairs []dnssec.BINDKey) (keys []d
 func (z *Zone) SealedKeys() []string {
 	return slices.DeleteFunc(slices.Clone(z.privateKeys), func(name string) bool { return strings.HasPrefix(name, tokenPrefix) })
 }
+
+// CheckTokens fails if a key that signs the zone is in a token, and cannot be reached there. failed
+// holds the tokens that need not be tried again: a wrong PIN must not lock one.
+func (z *Zone) CheckTokens(failed map[selectors.Token]error) error {
+	for _, key := range z.Keyring.Keys {
+		if token, _, inToken := z.tokenOf(key.Private); inToken && key.Signing && z.Signing != nil {
+			if failed[token] == nil {
+				_, failed[token] = z.openKey(key)
+			}
+			if failed[token] != nil {
+				return failed[token]
+			}
+		}
+	}
+	return nil
+}

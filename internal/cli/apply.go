@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -36,10 +37,14 @@ func (a *app) planCommand() *cobra.Command {
 			a.warnOf(planned)
 			if a.json {
 				err = printJSON(a, planned)
-			} else if len(planned.Items) > 0 || len(planned.Unread) == 0 {
+			} else if len(planned.Items) > 0 || len(planned.Unread)+len(planned.Refused) == 0 {
 				a.printPlan(planned)
 			}
-			if a.complainOfAll(planned.Unread); err == nil && len(planned.Unread) > 0 {
+			failures := planned.Unread
+			for _, refusal := range planned.Refused {
+				failures = append(failures, errors.New(refusal))
+			}
+			if a.complainOfAll(failures); err == nil && len(failures) > 0 {
 				return exit(exitFailed)
 			}
 			if err == nil && check && len(planned.Items) > 0 {
@@ -60,8 +65,9 @@ func (a *app) applyCommand() *cobra.Command {
 		Use:   "apply",
 		Short: "Store the configuration, then publish and do all that is due",
 		Long: `Store the configuration, then publish it and do all that is due. A configuration
-with an error changes nothing. Exits with status 3 if a change is stored, but
-some nameserver does not show it yet; any later run goes on with it.`,
+with an error changes nothing. A name that already holds someone else's record is
+left out, with status 1. Exits with status 3 if a change is stored, but some
+nameserver does not show it yet; any later run goes on with it.`,
 		Args: takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()

@@ -137,7 +137,7 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 		shown = a.showProgress("restoring")
 		return nil
 	}
-	done, err := backup.Restore(ctx, state.Options{Place: place, Actor: actor()}, query.Network{}, checked, flags.Options)
+	done, err := backup.Restore(ctx, state.Options{Place: place, Actor: actor()}, query.DNS{}, checked, flags.Options)
 	if shown != nil {
 		shown.stop()
 	}

@@ -108,6 +108,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.gatewayCommand(),
 		a.backupCommand(),
 		a.restoreCommand(),
+		a.recoverCommand(),
 		a.versionCommand(),
 	)
 	return root

@@ -17,7 +17,7 @@ import (
 func (a *app) logger() *slog.Logger { return slog.New(plainHandler{a}) }
 
 func outside(s *state.State, logger *slog.Logger) (*publish.Publisher, *observe.Observer) {
-	observer := observe.New(s, query.Network{})
+	observer := observe.New(s, query.DNS{})
 	return publish.New(s, observer, logger), observer
 }
 

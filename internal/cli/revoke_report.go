@@ -16,21 +16,32 @@ type revocationResult struct {
 	Failures []string `json:"failures"`
 }
 
-// reportRevocation says what happened, what is still open, and what to do next.
-func (a *app) reportRevocation(ctx context.Context, s *state.State, result *revoke.Result) error {
+// reportRevocation says what happened, what is still open, and what to do next. Only then does it wait for deliveries.
+func (a *app) reportRevocation(ctx context.Context, s *state.State, result *revoke.Result, oneKey bool) error {
 	if a.json {
+		result.AwaitDeliveries(ctx)
 		if err := printJSON(a, revocationResult{result, errorTexts(result.Failures)}); err != nil {
 			return err
 		}
-	} else if len(result.Revoked) > 0 {
-		a.printNames("revoked", result.Revoked)
-		a.printConfirmation(result)
-		a.printExposure(result, s.Now())
-		a.printNames("  rekeyed", result.Rekeyed)
+	} else {
+		a.printRevocation(result, s.Now(), oneKey)
 	}
 	a.complainOfAll(result.Failures)
+	told := len(result.Failures)
 	if len(result.NotRevoked) > 0 {
 		a.remark("NOT revoked: %s, from %s on; put the fault right, and run the command again", count(len(result.NotRevoked), "identity"), result.NotRevoked[0].Bare())
+	}
+	if result.Complete(ctx) {
+		if a.remark("warning: the state went back in time, and DNS held later keys under these names; they are revoked too"); !a.json {
+			a.printRevocation(result, s.Now(), oneKey)
+		}
+	}
+	if a.complainOfAll(result.Failures[told:]); !a.json {
+		a.printNames("  rekeyed", result.Rekeyed)
+		a.printNames("  NOT yet delivered: the new key of", result.RekeyPending)
+	}
+	if len(result.RekeyPending) > 0 {
+		a.remark("keyzone: a new key is delivered once every nameserver shows it; `keyzone rotate` goes on with that")
 	}
 	if !result.Confirmed {
 		a.remark("keyzone: the revocation is stored, but not confirmed; every later run keeps trying")
@@ -41,31 +52,49 @@ func (a *app) reportRevocation(ctx context.Context, s *state.State, result *revo
 		return exit(exitOutstanding)
 	case len(result.Failures) > 0:
 		return exit(exitFailed)
+	case len(result.RekeyPending) > 0:
+		return exit(exitOutstanding)
 	}
 	return nil
 }
 
-func (a *app) printNames(verb string, names []zone.Name) {
+// printRevocation lists an identity's keys unless its name says it all.
+func (a *app) printRevocation(result *revoke.Result, now time.Time, oneKey bool) {
 	const listed = 10
-	for _, name := range names[:min(len(names), listed)] {
-		a.say("%s %s", verb, name.Bare())
+	if len(result.Revoked) == 0 {
+		return
 	}
-	if len(names) > listed {
-		a.say("%s %d more, %d in all", verb, len(names)-listed, len(names))
+	keys := keysByName(result.Keys)
+	for _, name := range result.Revoked[:min(len(result.Revoked), listed)] {
+		a.say("revoked %s", name.Bare())
+		for _, key := range keys[name] {
+			if oneKey || len(keys[name]) > 1 || key.Record != name {
+				a.say("  %s", describeKey(key))
+			}
+		}
 	}
+	if more := len(result.Revoked) - listed; more > 0 {
+		a.say("revoked %d more, %d in all", more, len(result.Revoked))
+	}
+	a.printConfirmation(result)
+	a.printExposure(result, now)
 }
 
 func (a *app) printConfirmation(result *revoke.Result) {
 	// Those that need attention come first.
 	zones := slices.Clone(result.Zones)
-	slices.SortStableFunc(zones, func(x, y observe.Confirmation) int { return len(y.Lagging) - len(x.Lagging) })
+	slices.SortStableFunc(zones, func(x, y observe.Confirmation) int {
+		return len(y.Lagging) + len(y.Open) - len(x.Lagging) - len(x.Open)
+	})
 	for _, z := range zones[:min(len(zones), screenful)] {
 		in := ""
-		if len(zones) > 1 {
+		if z.Host != "" {
+			in = z.Zone.Bare() + " at " + z.Host + ": "
+		} else if len(zones) > 1 {
 			in = z.Zone.Bare() + ": "
 		}
 		switch {
-		case z.Confirmed && z.File != "":
+		case z.Confirmed && z.File != "" && z.Servers == 0:
 			a.say("  %sconfirmed by reading %s back; no nameserver was asked", in, z.File)
 		case z.Confirmed && z.Servers == 0:
 			a.say("  %sconfirmed by the commit, since there is no nameserver to ask", in)
@@ -75,10 +104,20 @@ func (a *app) printConfirmation(result *revoke.Result) {
 			a.say("  %sNOT confirmed: the key may still be served", in)
 		default:
 			a.say("  %sNOT confirmed on %d of %d nameservers after %s:", in, len(z.Lagging), max(z.Servers, len(z.Lagging)), span(result.Took))
-			for _, server := range z.Lagging {
-				a.say("    %s", server)
-			}
 		}
+		for _, reason := range slices.Concat(z.Lagging, z.Open) {
+			a.say("    %s", reason)
+		}
+	}
+}
+
+func (a *app) printNames(verb string, names []zone.Name) {
+	const listed = 10
+	for _, name := range names[:min(len(names), listed)] {
+		a.say("%s %s", verb, name.Bare())
+	}
+	if len(names) > listed {
+		a.say("%s %d more, %d in all", verb, len(names)-listed, len(names))
 	}
 }
 

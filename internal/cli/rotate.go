@@ -55,13 +55,15 @@ One whose new key is still pending gets no second one.`,
 
 func (a *app) reinstateCommand() *cobra.Command {
 	var run runFlags
-	var publicKey, reason string
+	var publicKey string
+	var how revoke.Reinstatement
 	command := &cobra.Command{
 		Use:   "reinstate NAME",
 		Short: "Bring a revoked identity back with a new key",
 		Long: `Bring a revoked identity back with a new key. The revoked keys stay revoked.
 Where the holder keeps the private key, the new public key comes from
---public-key, or from the configuration.`,
+--public-key, or from the configuration. A delegate is refused while its target
+still holds the key that it had, or any revoked key.`,
 		Args: takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
@@ -70,22 +72,27 @@ Where the holder keeps the private key, the new public key comes from
 				if err != nil {
 					return err
 				}
-				key := a.declaredKey(name)
+				how.Key = a.declaredKey(name)
 				if publicKey != "" {
-					if key, err = config.ReadPublicKey(publicKey, ".", ""); err != nil {
+					if how.Key, err = config.ReadPublicKey(publicKey, ".", ""); err != nil {
 						return fault.Input(err, "")
 					}
 				}
 				done := collectEntries(s)
-				if err := revoke.Reinstate(ctx, s, name, key, reason); err != nil {
+				warning, err := newRevoker(s, a.logger()).Reinstate(ctx, name, how)
+				if err != nil {
 					return err
+				}
+				if warning != "" {
+					a.remark("warning: %s", warning)
 				}
 				return a.runDue(ctx, s, run, done)
 			})
 		},
 	}
 	command.Flags().StringVar(&publicKey, "public-key", "", "the new public `KEY`, or a file that holds it")
-	command.Flags().StringVar(&reason, "reason", "", "`TEXT` for the audit trail")
+	command.Flags().BoolVar(&how.SameKey, "same-key", false, "bring a delegate back though its target still holds the key that it had when it was revoked")
+	command.Flags().StringVar(&how.Reason, "reason", "", "`TEXT` for the audit trail")
 	run.register(command)
 	return command
 }

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -26,6 +27,7 @@ type runFlags struct {
 	enrolment *fleet.Enrolment
 	// restoration is what restore has just stored.
 	restoration *backup.Restoration
+	recovery    *backup.Recovery
 }
 
 func (f *runFlags) register(command *cobra.Command) {
@@ -53,6 +55,7 @@ type runResult struct {
 	*plan.Plan
 	*fleet.Enrolment
 	*backup.Restoration
+	Recovery    *backup.Recovery       `json:"recovery,omitempty"`
 	Done        []store.Entry          `json:"done"`
 	Unconfirmed []observe.Confirmation `json:"unconfirmed"`
 	Failures    []string               `json:"failures"`
@@ -66,13 +69,20 @@ func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *
 	if err != nil {
 		report.Failures = append(report.Failures, err)
 	}
+	for i := 0; flags.plan != nil && i < len(flags.plan.Refused); i++ {
+		report.Failures = append(report.Failures, errors.New(flags.plan.Refused[i]))
+	}
 	if a.json {
-		result := runResult{flags.plan, flags.enrolment, flags.restoration, done.all, append([]observe.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
+		result := runResult{flags.plan, flags.enrolment, flags.restoration, flags.recovery, done.all, append([]observe.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
 		if err := printJSON(a, result); err != nil {
 			return err
 		}
 	} else {
 		a.printDone(done.all, flags.plan)
+	}
+	// Not on a run that has nothing else to say, for cron's sake.
+	for i := 0; len(done.all) > 0 && i < min(len(report.Notes), screenful); i++ {
+		a.remark("note: %s", report.Notes[i])
 	}
 	for _, zone := range report.Unconfirmed {
 		a.remark("%s: a change is stored, but not yet confirmed; every later run keeps trying", zone.Zone.Bare())
@@ -102,7 +112,7 @@ func (a *app) printDone(done []store.Entry, planned *plan.Plan) {
 			rows = append(rows, []string{entry.Action, string(subject), entry.Detail})
 		}
 	}
-	if a.shortTable(rows); planned != nil && len(planned.Items)+len(rows) == 0 {
+	if a.shortTable(rows); planned != nil && len(planned.Items)+len(planned.Refused)+len(rows) == 0 {
 		a.say("no changes")
 	}
 }

@@ -124,6 +124,8 @@ func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog
 		if err = applyLogged(ctx, s, logger, declaration, flags.apply); err == nil {
 			_, err = newScheduler(s, logger).RunDue(ctx, schedule.Options{Quick: true}) // the scheduler reports what fails
 		}
+	} else if !flags.replica {
+		err = newPlanner(s, logger).LookForRollback(ctx)
 	}
 	if err != nil {
 		return nil, options, errors.Join(err, s.Close())
@@ -161,6 +163,9 @@ func applyLogged(ctx context.Context, s *state.State, logger *slog.Logger, decla
 		if finding.Severity != lint.Note {
 			logger.Warn("lint", "finding", finding.String())
 		}
+	}
+	for _, refusal := range planned.Refused[:min(len(planned.Refused), screenful)] {
+		logger.Error(refusal)
 	}
 	for _, warning := range planned.Warnings[:min(len(planned.Warnings), screenful)] {
 		logger.Warn(warning)

@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/state"
@@ -27,7 +26,8 @@ func (a *app) statusCommand() *cobra.Command {
 		Long: `Show each identity's keys, their states and its next event, and each zone's health.
 
 With --check, the exit status is 1 if a key expires within 7 days, a rotation or
-re-signing is overdue, a change is unconfirmed, or the last attempt at anything failed.`,
+re-signing is overdue, a change is unconfirmed, the last attempt at anything failed,
+someone else's record is in a key's way, or a revocation could not be signed.`,
 		RunE: func(command *cobra.Command, patterns []string) error {
 			return a.withState(command.Context(), func(s *state.State) error {
 				view, err := loadStatus(command.Context(), s, patterns)
@@ -63,9 +63,8 @@ func loadStatus(ctx context.Context, s *state.State, patterns []string) (*status
 	if err != nil {
 		return nil, err
 	}
-	// With PostgreSQL, this may be a replica's machine, which is meant to have no master key.
-	if err := s.Read(ctx, (*change.Change).CheckMaster); err != nil && !s.Store().Shared() {
-		health.Problems = append(health.Problems, fmt.Sprintf("%v; no served zone could be changed from here, not even by a revocation", err))
+	if err := status.CheckSigning(ctx, s, &health); err != nil {
+		return nil, err
 	}
 	view := &statusView{Health: health, named: len(patterns) > 0}
 	if view.named {
@@ -172,6 +171,8 @@ func zoneRow(z status.Zone, now time.Time) []string {
 		state = "unconfirmed"
 	case len(z.Problems) > 0:
 		state = "PROBLEM"
+	case len(z.Leaving) > 0:
+		state = "moving"
 	}
 	identities := fmt.Sprint(z.Counts.Declared + z.Counts.Enrolled)
 	if z.Counts.Revoked > 0 {

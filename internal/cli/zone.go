@@ -10,6 +10,7 @@ import (
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/masterfile"
+	"github.com/keyzone/keyzone/internal/plan"
 	"github.com/keyzone/keyzone/internal/rotate"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/status"
@@ -17,7 +18,7 @@ import (
 )
 
 func (a *app) zoneCommand() *cobra.Command {
-	return group("zone", "Export, sign and roll zones", a.exportCommand(), a.dsCommand(), a.signCommand(), a.rollCommand())
+	return group("zone", "Export, sign, roll and move zones", a.exportCommand(), a.dsCommand(), a.signCommand(), a.rollCommand(), a.movedCommand())
 }
 
 // onZone runs a command whose first argument is a zone of the state.
@@ -94,6 +95,27 @@ or a running server, take it on; status shows what it waits for.`,
 			}
 			done := collectEntries(s)
 			if err := rotate.ZoneKey(ctx, s, origin, role); err != nil {
+				return err
+			}
+			return a.runDue(ctx, s, run, done)
+		}),
+	}
+	run.register(command)
+	return command
+}
+
+func (a *app) movedCommand() *cobra.Command {
+	var run runFlags
+	command := &cobra.Command{
+		Use:   "moved ZONE",
+		Short: "Stop publishing at the host that a zone has left",
+		Long: `Stop publishing at the host that a zone is leaving. keyzone does so by itself once
+the delegation has moved and its TTL has passed. Use this where it cannot see that,
+or where the old host is gone. A key that is revoked later stays at the old host.`,
+		Args: takes(1, 1),
+		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, _ []string) error {
+			done := collectEntries(s)
+			if err := plan.EndMove(ctx, s, origin); err != nil {
 				return err
 			}
 			return a.runDue(ctx, s, run, done)

@@ -22,6 +22,8 @@ type base struct {
 	lint   lint.Zone
 	sets   []zone.RRset
 	sum    string
+	// refused holds the policies that are left out, since the file has another there.
+	refused []zone.Record
 }
 
 // loadBases reads every zone's base, in the order of cfg.Zones.
@@ -39,19 +41,27 @@ func loadBases(cfg *config.Config) ([]*base, error) {
 	}
 	for _, policy := range cfg.Policies {
 		home := config.HomeIn(byName, policy.Name)
+		if slices.ContainsFunc(home.lint.Records, func(written zone.Record) bool { return written.Name == policy.Name && spoils(written, policy) }) {
+			home.refused = append(home.refused, policy)
+			continue
+		}
 		home.lint.Records = append(home.lint.Records, policy)
 	}
 	for _, b := range bases {
-		b.sets = zone.Group(b.lint.Records)
-		hash := sha256.New()
-		var packed []byte
-		for _, set := range b.sets {
-			packed = set.AppendPacked(packed[:0])
-			hash.Write(packed)
-		}
-		b.sum = hex.EncodeToString(hash.Sum(nil))
+		b.group()
 	}
 	return bases, nil
+}
+
+func (b *base) group() {
+	b.sets = zone.Group(b.lint.Records)
+	hash := sha256.New()
+	var packed []byte
+	for _, set := range b.sets {
+		packed = set.AppendPacked(packed[:0])
+		hash.Write(packed)
+	}
+	b.sum = hex.EncodeToString(hash.Sum(nil))
 }
 
 func (b *base) load(cfg *config.Config) (err error) {

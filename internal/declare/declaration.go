@@ -26,6 +26,9 @@ type Declaration struct {
 	// Zones is what it would publish, with a stand-in for each key that keyzone would make.
 	Zones []lint.Zone
 
+	// First holds the record that each identity starts with.
+	First map[zone.Name]zone.RRset
+
 	bases    []*base
 	findings []lint.Finding
 }
@@ -42,20 +45,22 @@ func Read(cfg *config.Config, now time.Time) (*Declaration, error) {
 			homes[b.config.Name] = b
 		}
 	}
+	first := make(map[zone.Name]zone.RRset, len(cfg.Identities))
 	for _, identity := range cfg.Identities {
 		sets, err := previewRecords(identity, now)
 		if err != nil {
 			return nil, identity.At.Blame(err, "")
 		}
 		home := config.HomeIn(homes, identity.Name)
+		first[identity.Name] = sets[0]
 		home.addSets(sets, identity.At)
 		if identity.Spec.Protocol == records.ProtocolSAIP && identity.Spec.Custody() == selectors.Generated {
 			home.lint.SoftwareSAIPKeys = true
 		}
 	}
-	declaration := &Declaration{Config: cfg, bases: bases}
+	declaration := &Declaration{Config: cfg, First: first, bases: bases}
 	for _, b := range bases {
-		if !b.config.Catalog {
+		if b.lint.Records = append(b.lint.Records, b.refused...); !b.config.Catalog {
 			declaration.Zones = append(declaration.Zones, b.lint)
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fields"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
@@ -120,6 +120,12 @@ func (p *Planner) step(id *change.Identity) error {
 
 func (p *Planner) planIdentity(identity config.Identity) {
 	id, home := p.Opened(identity.Name), p.HomeOf(identity.Name)
+	if id == nil || !id.Published() && id.Removed {
+		if name, taken := p.isTaken(identity); taken {
+			p.Refused = append(p.Refused, keyrecord.Taken(name))
+			return
+		}
+	}
 	if id == nil {
 		p.note(Add, "identity", identity.Name, describeSpec(identity.Spec))
 		p.then(func() error {
@@ -132,7 +138,7 @@ func (p *Planner) planIdentity(identity config.Identity) {
 		p.warn("%s is revoked, and stays so; `keyzone reinstate` brings it back with a new key", id.Name.Bare())
 	}
 	changed := fields.Differing(id.Spec, identity.Spec)
-	if id.Zone != home.ID {
+	if id.Zone != p.publishing(home).ID {
 		changed = append(changed, "zone")
 	}
 	lost := p.deliveryLost(id)
@@ -151,7 +157,9 @@ func (p *Planner) planIdentity(identity config.Identity) {
 	p.note(op, "identity", id.Name, detail)
 	p.then(func() error {
 		p.Audit("declared", id.Name, detail, "")
-		if id.Declare(identity.Spec); lost {
+		// While it was not declared, another identity may have had its folder or its command.
+		lost = lost || id.Removed
+		if id.Declare(identity.Spec); lost && id.Newest(selectors.Active) != nil {
 			id.Delivered.Fingerprint = ""
 		}
 		if p.relocated && id.Delivered.To.Dir != "" && id.Delivered.To.Dir != identity.Spec.Deliver.Dir {
@@ -164,14 +172,14 @@ func (p *Planner) planIdentity(identity config.Identity) {
 	})
 }
 
-// deliveryLost reports whether an active key's folder has been emptied. A key
+// deliveryLost reports whether an active key's folder has been emptied, or holds another's key. A key
 // that a command takes onwards may be meant to leave no file.
 func (p *Planner) deliveryLost(id *change.Identity) bool {
 	if id.Delivered.Fingerprint == "" || len(id.Spec.Deliver.Run) > 0 || id.Newest(selectors.Active) == nil {
 		return false
 	}
-	_, err := os.Stat(filepath.Join(keyfolder.Path(p.options.StateFolder, id.Name, id.Delivered.To), keyfolder.InfoFile))
-	return errors.Is(err, os.ErrNotExist)
+	holder, err := keyfolder.Holder(keyfolder.Path(p.options.StateFolder, id.Name, id.Delivered.To))
+	return errors.Is(err, os.ErrNotExist) || err == nil && holder != id.Name.Bare()
 }
 
 func describeSpec(spec selectors.Spec) string {
@@ -205,7 +213,7 @@ func (p *Planner) planEnrolledMoves() error {
 	for _, origin := range slices.Sorted(maps.Keys(p.old)) {
 		z, affected := p.old[origin], p.homes[origin] == nil && !p.old[origin].Removed
 		for name, home := range p.homes {
-			affected = affected || (home.ID == 0 || home.Removed) && name.Within(origin)
+			affected = affected || (p.publishing(home).ID == 0 || home.Removed) && name.Within(origin)
 		}
 		if z.Counts.Enrolled == 0 || !affected {
 			continue
@@ -214,7 +222,9 @@ func (p *Planner) planEnrolledMoves() error {
 		if err != nil {
 			return err
 		}
-		ids = slices.DeleteFunc(ids, func(id *change.Identity) bool { return !id.Enrolled || p.HomeOf(id.Name) == z })
+		ids = slices.DeleteFunc(ids, func(id *change.Identity) bool {
+			return !id.Enrolled || p.HomeOf(id.Name) != nil && p.HomeOf(id.Name).Name() == origin
+		})
 		if len(ids) == 0 {
 			continue
 		}

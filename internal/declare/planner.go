@@ -40,6 +40,8 @@ type Options struct {
 	NoParentDS bool
 	// StateFolder holds the delivered keys that name no folder of their own.
 	StateFolder string
+	// Taken holds the names at which a provider has a record that a new one would spoil.
+	Taken map[zone.Name]bool
 }
 
 // Planner compares a declaration with the state. It alters nothing until CarryOut.
@@ -47,12 +49,18 @@ type Planner struct {
 	*change.Change
 	Items    []Item
 	Warnings []string
+	// Refused says which names are left out, and why. The rest of the declaration goes ahead.
+	Refused []error
 
 	actions     []func() error
 	declaration *Declaration
 	options     Options
 	// homes holds the declared zones that can hold identities, and old every stored zone.
 	homes, old map[zone.Name]*change.Zone
+	// written holds the records that the zones' files have at names for keys.
+	written map[zone.Name][]zone.RRset
+	// moving holds the zones whose row in homes is about to take over from the one in old.
+	moving map[zone.Name]bool
 	// inlineSteps counts the identities that took their steps in the transaction itself.
 	inlineSteps int
 	// redeclared is true if a zone came, went or changed, which can alter the delegation of any other.
@@ -64,11 +72,13 @@ type Planner struct {
 func newPlanner(ch *change.Change, declaration *Declaration, options Options) (*Planner, error) {
 	p := &Planner{
 		Change: ch, Items: []Item{}, Warnings: []string{}, declaration: declaration, options: options,
-		homes: map[zone.Name]*change.Zone{}, old: map[zone.Name]*change.Zone{},
+		homes: map[zone.Name]*change.Zone{}, old: map[zone.Name]*change.Zone{}, moving: map[zone.Name]bool{}, written: map[zone.Name][]zone.RRset{},
 	}
 	stored, err := ch.AllZones()
 	for _, z := range stored {
-		p.old[z.Name()] = z
+		if z.Leaving == nil {
+			p.old[z.Name()] = z
+		}
 	}
 	return p, err
 }

@@ -1,6 +1,7 @@
 package declare
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -15,6 +16,10 @@ import (
 
 // planBase compares the zone's file and policies with what is stored of them.
 func (p *Planner) planBase(z *change.Zone, b *base) error {
+	b = p.withoutTaken(b)
+	if err := cmp.Or(p.noteWritten(b), p.refuseHiding(z, b)); err != nil {
+		return err
+	}
 	if z.BaseSum == b.sum && !z.Removed {
 		return nil
 	}
@@ -45,6 +50,11 @@ func (p *Planner) planBase(z *change.Zone, b *base) error {
 		}
 	}
 	slices.Sort(changed)
+	for _, name := range changed {
+		if err := p.refuseSpoiling(z, name, wanted[name]); err != nil {
+			return err
+		}
+	}
 	p.noteRecords(z, changed, old, wanted)
 	p.then(func() error {
 		z.BaseSum = b.sum
@@ -59,6 +69,9 @@ func (p *Planner) planBase(z *change.Zone, b *base) error {
 		for _, name := range changed {
 			if _, err := z.Put(store.FromBase, name, wanted[name]); err != nil {
 				return b.config.At.Blame(err, "an identity or a delegation already has records at this name")
+			}
+			if err := z.MirrorPolicy(name, wanted[name]); err != nil {
+				return err
 			}
 		}
 		return p.Tx.SetFileKeys(z.ID, keys)

@@ -19,7 +19,15 @@ func (p *Planner) planZones() error {
 		if z == nil {
 			z = p.NewZone(&store.Zone{Config: b.config})
 		}
-		if err := p.planZoneAndBase(z, b); err != nil {
+		plan := p.planZoneAndBase
+		if p.isMove(z, b.config) {
+			plan = p.planMove
+		}
+		b, err := p.withLeavingMembers(b)
+		if err == nil {
+			err = plan(z, b)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -42,15 +50,13 @@ func (p *Planner) planZone(z *change.Zone, declared config.Zone) error {
 	}
 	changed := fields.Differing(z.Config, declared)
 	switch {
+	case p.moving[declared.Name]:
 	case z.ID == 0 || z.Removed:
 		p.note(Add, "zone", declared.Name, describeZone(declared))
 	case len(changed) > 0:
 		p.note(Alter, "zone", declared.Name, strings.Join(changed, ", "))
 	default:
 		return nil
-	}
-	if !z.Config.Served() && (declared.Served() || declared.Provider.Type != z.Config.Provider.Type) {
-		p.warn("%s leaves %s: keyzone no longer changes the records there, so delete them once its nameservers have changed", declared.Name.Bare(), z.Config.Provider.Type)
 	}
 	action, options := "changed zone", change.DeclareOptions{Fresh: z.ID == 0 || !z.Config.Served(), NoParentDS: p.options.NoParentDS}
 	if z.ID == 0 {

@@ -4,8 +4,8 @@ package delivery
 
 import (
 	"context"
-	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -31,49 +31,91 @@ type Options struct {
 	SkipCommands bool
 }
 
+// Deliverer delivers the keys of one state. It is safe for concurrent use.
+type Deliverer struct {
+	state    *state.State
+	commands commands
+}
+
+// New gives a deliverer.
+func New(s *state.State) *Deliverer {
+	return &Deliverer{state: s, commands: commands{turn: make(chan struct{}, 1), running: map[zone.Name]bool{}, pauses: map[zone.Name]pause{}}}
+}
+
 // Round is one run's deliveries.
 type Round struct {
-	state    *state.State
+	*Deliverer
 	failures Failures
 	options  Options
-	// unrecorded holds the identities whose delivery could not be stored. They get no second one.
-	unrecorded map[zone.Name]bool
+	// ended gets a signal when one of its commands has ended.
+	ended chan struct{}
+
+	mu sync.Mutex
+	// leftOut holds the identities that get no further attempt: another process has them, or their delivery could not be stored.
+	leftOut map[zone.Name]bool
+	// These count its commands. noticed is how many had finished when Wait last returned.
+	started, finished, noticed int
 }
 
 // Begin starts a run's deliveries.
-func Begin(s *state.State, failures Failures, options Options) *Round {
-	return &Round{state: s, failures: failures, options: options, unrecorded: map[zone.Name]bool{}}
+func (d *Deliverer) Begin(failures Failures, options Options) *Round {
+	return &Round{Deliverer: d, failures: failures, options: options, ended: make(chan struct{}, 1), leftOut: map[zone.Name]bool{}}
 }
 
-// Deliver makes, or takes back, the deliveries that are due for the identities. It writes
-// folders in batches. A command can be slow, so each has a lock and a transaction of its own.
+// Deliver makes, or takes back, the deliveries that are due for the identities. It writes folders
+// in batches. A delivery that runs a command is only started, and goes on beside all other work.
 func (r *Round) Deliver(ctx context.Context, names []zone.Name) (progressed bool, err error) {
 	const batchSize = 200
-	var withCommand []zone.Name
 	for batch := range slices.Chunk(names, batchSize) {
-		others, some, err := r.deliverBatch(ctx, "deliver", batch, false)
-		if err != nil {
+		lock, err := r.lockFolders(ctx)
+		if err != nil || lock == nil {
+			return progressed, err
+		}
+		withCommand, some, err := r.deliverBatch(ctx, batch, false)
+		if lock.Release(); err != nil {
 			return false, err
 		}
-		withCommand, progressed = append(withCommand, others...), progressed || some
-	}
-	for i := 0; i < len(withCommand) && !r.options.SkipCommands; i++ {
-		_, some, err := r.deliverBatch(ctx, "deliver/"+withCommand[i].Bare(), withCommand[i:i+1], true)
-		if err != nil {
-			return false, err
+		for i := 0; i < len(withCommand) && !r.options.SkipCommands; i++ {
+			r.start(ctx, withCommand[i])
 		}
 		progressed = progressed || some
 	}
 	return progressed, nil
 }
 
-// deliverBatch hands over the keys that are due. Unless commands is true, it skips and gives those that need one.
-func (r *Round) deliverBatch(ctx context.Context, lockName string, names []zone.Name, commands bool) (skipped []zone.Name, progressed bool, err error) {
-	lock, err := r.lockDelivery(ctx, lockName)
-	if err != nil || lock == nil {
-		return nil, false, err
+// lockFolders gives nil if a revocation would have to wait. The run that holds the lock then finds the delivery due.
+func (r *Round) lockFolders(ctx context.Context) (*store.Lock, error) {
+	if r.options.Priority == store.Ordinary {
+		return r.state.Store().Lock(ctx, "deliver")
 	}
-	defer lock.Release()
+	return r.lockWithin(ctx, "deliver", 500*time.Millisecond)
+}
+
+// lockWithin gives nil if another process keeps the lock for longer than limit.
+func (r *Round) lockWithin(ctx context.Context, name string, limit time.Duration) (*store.Lock, error) {
+	limited, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	lock, err := r.state.Store().Lock(limited, name)
+	if err != nil && ctx.Err() == nil && limited.Err() != nil {
+		return nil, nil
+	}
+	return lock, err
+}
+
+func (r *Round) leaveOut(name zone.Name) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.leftOut[name] = true
+}
+
+func (r *Round) isLeftOut(name zone.Name) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.leftOut[name]
+}
+
+// deliverBatch hands over the keys that are due. Unless commands is true, it skips and gives those that need one.
+func (r *Round) deliverBatch(ctx context.Context, names []zone.Name, commands bool) (skipped []zone.Name, progressed bool, err error) {
 	var batch []*handover
 	var dir string
 	err = r.state.Read(ctx, func(ch *change.Change) error {
@@ -87,7 +129,7 @@ func (r *Round) deliverBatch(ctx context.Context, lockName string, names []zone.
 		ids, err := ch.Identities(names...)
 		for _, id := range ids {
 			switch step := rotation.NextDelivery(&id.Identity.Identity); {
-			case !step.Due(ch.Now) || r.unrecorded[id.Name]:
+			case !step.Due(ch.Now) || id.Withheld != nil || r.isLeftOut(id.Name):
 			case step.Action == rotation.Deliver && len(id.Spec.Deliver.Run) > 0 && !commands:
 				skipped = append(skipped, id.Name)
 			default:
@@ -111,18 +153,4 @@ func (r *Round) deliverBatch(ctx context.Context, lockName string, names []zone.
 	}
 	_ = group.Wait()
 	return skipped, true, r.recordHandovers(ctx, batch)
-}
-
-// lockDelivery gives nil if a revocation would have to wait. The run that holds the lock then finds the delivery due.
-func (r *Round) lockDelivery(ctx context.Context, name string) (*store.Lock, error) {
-	if r.options.Priority == store.Ordinary {
-		return r.state.Store().Lock(ctx, name)
-	}
-	limited, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
-	defer cancel()
-	lock, err := r.state.Store().Lock(limited, name)
-	if errors.Is(err, context.DeadlineExceeded) {
-		return nil, nil
-	}
-	return lock, err
 }

@@ -93,6 +93,7 @@ func (r *Round) handOver(ctx context.Context, h *handover, workDir string) error
 func (r *Round) recordHandovers(ctx context.Context, batch []*handover) error {
 	byZone := map[int64][]*handover{}
 	for _, h := range batch {
+		r.noteOutcome(h.id.Name, h.err != nil)
 		if byZone[h.id.Zone] = append(byZone[h.id.Zone], h); h.err != nil {
 			h.err = fmt.Errorf("delivery failed: %w", h.err)
 			r.failures.IdentityFailed(h.id.Name, h.err)
@@ -109,7 +110,7 @@ func (r *Round) recordHandovers(ctx context.Context, batch []*handover) error {
 		})
 		if err != nil {
 			for _, h := range handovers {
-				r.unrecorded[h.id.Name] = true
+				r.leaveOut(h.id.Name)
 			}
 			if err := r.failures.ZoneFailed(ctx, zoneID, err); err != nil {
 				return err
@@ -143,7 +144,8 @@ func recordHandover(ch *change.Change, h *handover) error {
 		ch.Fail(id, h.err, retry)
 		return ch.Advance(id)
 	}
-	id.Delivered, id.Failure = h.receipt, nil
+	id.Delivered = h.receipt
+	ch.Succeed(id)
 	if pending != nil {
 		if err := ch.Activate(id); err != nil {
 			return err

@@ -24,6 +24,16 @@ func Read(dir string) (key Key, err error) {
 	return key, err
 }
 
+// Holder gives the identity whose key is in dir.
+func Holder(dir string) (string, error) {
+	text, err := os.ReadFile(filepath.Join(dir, InfoFile))
+	var info Info
+	if err == nil {
+		err = json.Unmarshal(text, &info)
+	}
+	return info.Identity, err
+}
+
 func readOnce(dir string) (Key, error) {
 	infoPath, keyPath := filepath.Join(dir, InfoFile), filepath.Join(dir, KeyFile)
 	info, err := os.ReadFile(infoPath)

@@ -126,6 +126,9 @@ func IsIdentity(record zone.Record) bool {
 // IsMarker reports whether a record says only that its key is revoked.
 func IsMarker(record zone.Record) bool {
 	owner, _ := records.Classify(record.Name)
+	if record.Type != dns.TypeTXT {
+		return false
+	}
 	switch parsed, _ := parseAt(owner, zone.JoinTXT(record.Data)); parsed := parsed.(type) {
 	case records.DKIM:
 		return parsed.Revoked
@@ -156,4 +159,59 @@ func Sets(listed []zone.Record) map[store.RRsetID]zone.RRset {
 		sets[id] = zone.RRset{Name: record.Name, Type: record.Type, TTL: max(sets[id].TTL, record.TTL), Data: append(sets[id].Data, record.Data)}
 	}
 	return sets
+}
+
+// Overlaps reports whether verifiers take several keys at a name, so that one more spoils none.
+func Overlaps(name zone.Name) bool {
+	owner, _ := records.Classify(name)
+	return owner.Protocol == records.ProtocolSAIP
+}
+
+// IsKeyName reports whether a name is one that an identity's key stands at.
+func IsKeyName(name zone.Name) bool {
+	owner, ok := records.Classify(name)
+	return ok && (owner.Kind == records.KindKey || owner.Kind == records.KindVendor)
+}
+
+// IsPolicyName reports whether a name is one that a policy stands at.
+func IsPolicyName(name zone.Name) bool {
+	owner, _ := records.Classify(name)
+	return owner.Kind == records.KindPolicy || owner.Kind == records.KindBindingPolicy
+}
+
+// HoldsKey reports whether a record has a key, or speaks for an identity without one.
+func HoldsKey(record zone.Record) bool {
+	return IsKeyName(record.Name) && IsLive(record) || record.Type == dns.TypeTXT && len(Keys(record.Data)) > 0
+}
+
+// Target gives the name that a record sends a verifier on to, or "".
+func Target(record zone.Record) zone.Name {
+	if record.Type == dns.TypeCNAME {
+		target, _ := zone.ReadName(record.Data)
+		return target
+	}
+	if value := zone.JoinTXT(record.Data); strings.Contains(strings.ToLower(value), "include") {
+		parsed, _ := records.ParseApertoID(value)
+		return parsed.Include
+	}
+	return ""
+}
+
+// Taken is the refusal to add a record beside someone else's.
+func Taken(name zone.Name) error {
+	ways := fmt.Sprintf("adopt it with `keyzone import`, choose another name, or end it with `keyzone revoke --unmanaged %s`", name.Bare())
+	if !IsKeyName(name) {
+		ways = "adopt it with `keyzone import`, or remove it"
+	}
+	return fmt.Errorf("%s already holds a record that keyzone did not publish, and a second one would spoil it, so nothing is written there; "+
+		"%s. If an earlier state of keyzone published it, bring that state back with `keyzone restore`", name.Bare(), ways)
+}
+
+// Doubled says that someone else's record stands beside keyzone's, and what to do.
+func Doubled(name zone.Name) string {
+	ways := fmt.Sprintf("`keyzone revoke %[1]s` takes keyzone's out, and `keyzone revoke --unmanaged %[1]s` the other", name.Bare())
+	if !IsKeyName(name) {
+		ways = "remove the policy from the configuration and apply, or remove the other"
+	}
+	return name.Bare() + " also holds a record that keyzone did not publish, so verifiers may reject both or take the wrong one; " + ways
 }

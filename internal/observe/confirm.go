@@ -14,10 +14,16 @@ const confirmBatch = 1000
 // Confirmation is how far a zone's servers have come.
 type Confirmation struct {
 	Zone zone.Name `json:"zone"`
+	// Host tells the hosts of a moving zone apart.
+	Host string `json:"host,omitempty"`
 	// Servers counts those that must show a change. With none, the commit itself confirms it.
 	Servers int `json:"servers"`
 	// Lagging names each that does not yet, with the reason.
 	Lagging []string `json:"lagging,omitempty"`
+	// Open says, by name, what stands in the way that waiting will not remove, and what to do.
+	Open []string `json:"open,omitempty"`
+	// Notes names the servers that could not be checked.
+	Notes []string `json:"notes,omitempty"`
 
 	// File is set if reading that file back is the confirmation, and no server is asked.
 	File string `json:"file,omitempty"`
@@ -48,7 +54,14 @@ func (o *Observer) Confirm(ctx context.Context, z *store.Zone, options ConfirmOp
 		return result, err
 	}
 	look := newReadback(z, servers, o.networkOf(z))
+	if err := o.addUnlisted(ctx, look, options.OnlyUrgent); err != nil {
+		return result, err
+	}
 	look.readSOA(ctx)
+	if err := o.noticeAhead(ctx, look); err != nil {
+		return result, err
+	}
+	follower := o.newFollower()
 	priority, kinds := store.Ordinary, []bool{true, false}
 	if options.OnlyUrgent {
 		priority, kinds = store.Urgent, kinds[:1]
@@ -57,12 +70,12 @@ func (o *Observer) Confirm(ctx context.Context, z *store.Zone, options ConfirmOp
 		for after, more := zone.Name(""), true; more; {
 			var batch []*expectation
 			if err := o.state.Read(ctx, func(ch *change.Change) (err error) {
-				batch, after, err = expectations(ch, z.ID, urgent, after)
+				batch, after, err = expectations(ch, z.ID, urgent, len(look.servers) == 0, after)
 				return err
 			}); err != nil {
 				return result, err
 			}
-			look.readRecords(ctx, batch)
+			look.readRecords(ctx, batch, follower)
 			if err := look.requireInSync(ctx, batch, options.InSync); err != nil {
 				return result, err
 			}
@@ -78,51 +91,28 @@ func (o *Observer) Confirm(ctx context.Context, z *store.Zone, options ConfirmOp
 	return result, nil
 }
 
+// Count gives what Confirm would say of a zone's servers, without asking them about any record.
+func (o *Observer) Count(ctx context.Context, z *store.Zone) Confirmation {
+	servers, _ := o.Servers(ctx, z) // whoever confirmed the zone has found them
+	look := newReadback(z, servers, o.networkOf(z))
+	_ = o.addUnlisted(ctx, look, true)
+	return Confirmation{Zone: z.Name(), Servers: len(look.servers), Notes: look.notes}
+}
+
 // requireInSync holds back what the servers show until the provider, too, says
 // that all its servers have it: from here, anycast shows only the nearest ones.
 // It asks only then, so that a write mostly takes one such call.
-func (r *readback) requireInSync(ctx context.Context, batch []*expectation, inSync func(context.Context, string) (bool, error)) (err error) {
+func (r *readback) requireInSync(ctx context.Context, batch []*expectation, inSync func(context.Context, string) (bool, error)) error {
 	for _, e := range batch {
-		if !e.shown || e.Receipt == "" || r.zone.Config.Served() {
+		if !e.gone || !e.shown && e.Refused == "" || e.Receipt == "" || r.zone.Config.Served() {
 			continue
 		}
-		if e.shown, err = inSync(ctx, e.Receipt); err != nil {
+		if synced, err := inSync(ctx, e.Receipt); err != nil {
 			return err
-		} else if !e.shown {
+		} else if !synced {
+			e.miss()
 			r.lag(r.zone.Config.Provider.Type, "the change is not yet INSYNC")
 		}
 	}
 	return nil
-}
-
-// expectations gives the next batch of a zone's pending RRsets, and its last name.
-func expectations(ch *change.Change, zoneID int64, urgent bool, after zone.Name) (batch []*expectation, last zone.Name, err error) {
-	pending, last, err := ch.Tx.PendingAfter(zoneID, urgent, after, confirmBatch)
-	if err != nil || len(pending) == 0 {
-		return nil, "", err
-	}
-	z, err := ch.Zone(zoneID)
-	if err != nil {
-		return nil, "", err
-	}
-	names := make([]zone.Name, len(pending))
-	for i, p := range pending {
-		names[i] = p.Name
-	}
-	if err := z.Load(names); err != nil {
-		return nil, "", err
-	}
-	for _, p := range pending {
-		node, err := z.Node(p.Name)
-		if err != nil {
-			return nil, "", err
-		}
-		cut, err := z.DelegatesAway(p.Name)
-		if err != nil {
-			return nil, "", err
-		}
-		elsewhere := cut && p.Identity != "" && (!p.Urgent || z.Config.Served())
-		batch = append(batch, &expectation{Pending: p, want: node.Set(p.Type), elsewhere: elsewhere, serial: z.Serial})
-	}
-	return batch, last, nil
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
-	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -34,7 +33,7 @@ type LiveZone struct {
 	// Notes says which servers were not found, or did not answer.
 	Notes []string
 
-	network   Network
+	network   query.Network
 	addresses []string
 }
 
@@ -91,7 +90,7 @@ func (o *Observer) formerServers(ctx context.Context, z *store.Zone) ([]query.Se
 	if len(addresses) > 0 || z.Config.Catalog {
 		return serversAt(addresses), nil
 	}
-	return o.network.Nameservers(ctx, settings.Resolver, z.Name())
+	return query.Nameservers(ctx, o.network, settings.Resolver, z.Name())
 }
 
 // ZoneKeys gives the DNSKEY set of each server that has one.
@@ -111,10 +110,8 @@ func (l LiveZone) Lacks(ctx context.Context, nodes []*dnssec.Node) (absent []Abs
 	var group errgroup.Group
 	group.SetLimit(inFlight)
 	for _, node := range nodes {
-		owner, ok := records.Classify(node.Name)
-		keyName := ok && (owner.Kind == records.KindKey || owner.Kind == records.KindVendor)
 		for _, record := range keyrecord.Split([]zone.RRset{node.Set(dns.TypeTXT), node.Set(dns.TypeCNAME)}) {
-			if (!keyName || !keyrecord.IsLive(record)) && (record.Type != dns.TypeTXT || len(keyrecord.Keys(record.Data)) == 0) {
+			if !keyrecord.HoldsKey(record) {
 				continue
 			}
 			group.Go(func() error {

@@ -4,24 +4,18 @@
 package observe
 
 import (
-	"context"
-
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/state"
-	"github.com/keyzone/keyzone/zone"
 )
-
-// Network reaches nameservers.
-type Network interface {
-	Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (query.Answer, error)
-	Nameservers(ctx context.Context, resolver string, origin zone.Name) ([]query.Server, error)
-}
 
 // Observer looks at the DNS of one state's zones. It is safe for concurrent use.
 type Observer struct {
-	state   *state.State
-	network Network
+	state       *state.State
+	network     query.Network
+	delegations delegationCache
 }
 
 // New gives an observer that asks through network.
-func New(s *state.State, network Network) *Observer { return &Observer{state: s, network: network} }
+func New(s *state.State, network query.Network) *Observer {
+	return &Observer{state: s, network: network}
+}

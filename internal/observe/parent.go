@@ -41,7 +41,7 @@ func (o *Observer) ParentDS(ctx context.Context, child config.Zone, resolver str
 // parentZone is where a zone's delegation can be read.
 type parentZone struct {
 	servers []query.Server
-	network Network
+	network query.Network
 	// stored is the cut as keyzone publishes it, if the parent is a declared zone.
 	stored *dnssec.Node
 }
@@ -71,7 +71,7 @@ func (o *Observer) findParent(ctx context.Context, child config.Zone, resolver s
 		return parent, err
 	}
 	for name := child.Name.Parent(); ; name = name.Parent() {
-		if parent.servers, err = o.network.Nameservers(ctx, resolver, name); !errors.Is(err, query.ErrNoZone) || name == zone.Root {
+		if parent.servers, err = query.Nameservers(ctx, o.network, resolver, name); !errors.Is(err, query.ErrNoZone) || name == zone.Root {
 			return parent, err
 		}
 	}

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
-	"time"
 
 	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
@@ -14,44 +14,38 @@ import (
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
-	"github.com/keyzone/keyzone/internal/times"
-	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/zone"
 )
-
-// expectation is a pending RRset, what it should hold, and what the servers showed.
-type expectation struct {
-	store.Pending
-	want zone.RRset
-	// elsewhere is true if the name belongs to a child zone, so that no server answers for it from this one.
-	elsewhere bool
-	// serial is the zone's, with the change in it.
-	serial uint32
-
-	shown       bool
-	ttl         uint32
-	signedUntil time.Time
-	// staleUntil is when the signature expires that a server showed on a withdrawn record.
-	staleUntil time.Time
-	// strangers holds, by server, the keys in values that keyzone did not publish.
-	strangers map[string][]store.Fingerprint
-}
 
 // readback is one look at a zone's servers.
 type readback struct {
 	zone    *store.Zone
 	servers []query.Server
-	network Network
+	network query.Network
+	// unlisted marks the NS hosts that the operator did not list. foreign marks those that belong to
+	// another host of a moving zone: they have none of its versions, and are asked only about revocations.
+	unlisted, foreign map[string]bool
+	// unready is why a child zone cannot be delegated yet.
+	unready string
+	notes   []string
 
 	mu sync.Mutex
-	// lagging holds, by server, why it does not show the zone as it should.
+	// lagging holds, by server, why it does not show the zone as it should. open holds, by name, what waiting will not mend.
 	lagging     map[string]string
+	open        map[zone.Name]string
 	serials     map[string][]uint32
 	negativeTTL uint32
 }
 
-func newReadback(z *store.Zone, servers []query.Server, network Network) *readback {
-	return &readback{zone: z, servers: servers, network: network, lagging: map[string]string{}, serials: map[string][]uint32{}}
+func newReadback(z *store.Zone, servers []query.Server, network query.Network) *readback {
+	return &readback{
+		zone: z, servers: servers, network: network, unlisted: map[string]bool{}, foreign: map[string]bool{},
+		lagging: map[string]string{}, open: map[zone.Name]string{}, serials: map[string][]uint32{},
+	}
+}
+
+func (r *readback) note(format string, args ...any) {
+	r.notes = append(r.notes, fmt.Sprintf(format, args...))
 }
 
 func (r *readback) lag(server, reason string) {
@@ -75,13 +69,10 @@ func (r *readback) eachServer(look func(server, address string)) {
 	all.Wait()
 }
 
-// readSOA learns each server's serial. One that fails on any address gets none.
+// readSOA learns each server's serial. One that fails on any address gets none, and is left out if it is unlisted.
 func (r *readback) readSOA(ctx context.Context) {
 	r.eachServer(func(server, address string) {
-		answer, err := r.network.Ask(ctx, address, r.zone.Name(), dns.TypeSOA)
-		if err == nil && len(answer.Set.Data) == 0 {
-			err = errors.New("it does not serve the zone")
-		}
+		answer, err := askSOA(ctx, r.network, address, r.zone.Name())
 		if err != nil {
 			r.lag(server, err.Error())
 			return
@@ -91,98 +82,102 @@ func (r *readback) readSOA(ctx context.Context) {
 		r.serials[server] = append(r.serials[server], answer.Set.Serial())
 		r.negativeTTL = max(r.negativeTTL, answer.Set.NegativeTTL())
 	})
-	for server := range r.lagging {
-		delete(r.serials, server)
+	for server, reason := range r.lagging {
+		if delete(r.serials, server); r.unlisted[server] && ctx.Err() == nil {
+			r.note("%s, a nameserver of %s, was not checked: %s", strings.TrimSuffix(server, "."), r.zone.Name().Bare(), reason)
+			r.servers = slices.DeleteFunc(r.servers, func(s query.Server) bool { return s.Name == server })
+			delete(r.lagging, server)
+		}
 	}
 }
 
-// readRecords sets shown on the expectations that every server meets. A server
-// that has missed a few is not asked for the rest, which then stay pending.
-func (r *readback) readRecords(ctx context.Context, batch []*expectation) {
+// readRecords holds the expectations against every server. A server that has
+// missed a few is not asked for the rest, which then stay pending.
+func (r *readback) readRecords(ctx context.Context, batch []*expectation, f *follower) {
 	const (
 		inFlight = 8
 		giveUp   = 20
 	)
 	for _, e := range batch {
-		e.shown = true
+		if leadsOn(e.stored, e.storedErr) {
+			e.leads = append(e.leads, f.follow(ctx, source{}, e.Name, e.stored, e.storedErr))
+		}
 	}
 	r.eachServer(func(server, address string) {
 		misses := 0
 		var group errgroup.Group
 		group.SetLimit(inFlight)
 		for _, e := range batch {
+			if !e.Urgent && (r.foreign[server] || e.Refused != "") {
+				continue
+			}
 			r.mu.Lock()
 			skip := misses >= giveUp || r.serials[server] == nil
-			e.shown = e.shown && !skip
-			r.mu.Unlock()
 			if skip {
-				continue
+				e.miss()
 			}
-			if e.elsewhere {
+			r.mu.Unlock()
+			switch {
+			case skip:
+			case e.elsewhere:
 				r.judgeBySerial(server, e)
-				continue
+			default:
+				group.Go(func() error {
+					if reason := r.ask(ctx, f, server, address, e); reason != "" && e.Refused == "" {
+						r.lag(server, reason)
+						r.mu.Lock()
+						defer r.mu.Unlock()
+						misses++
+					}
+					return nil
+				})
 			}
-			group.Go(func() error {
-				answer, err := r.network.Ask(ctx, address, e.Name, e.Type)
-				r.mu.Lock()
-				reason := e.judge(server, answer, err)
-				if reason != "" {
-					misses++
-				}
-				r.mu.Unlock()
-				if reason != "" {
-					r.lag(server, reason)
-				}
-				return nil
-			})
 		}
 		_ = group.Wait()
 	})
+}
+
+// ask holds one expectation against one server. For a revocation it also asks as a verifier does, and goes where that leads.
+func (r *readback) ask(ctx context.Context, f *follower, server, address string, e *expectation) (reason string) {
+	answer, err := r.network.Ask(ctx, address, e.Name, e.Type)
+	r.mu.Lock()
+	reason = e.judge(server, r.foreign[server], answer, err)
+	gone := e.gone
+	r.mu.Unlock()
+	if !e.revokes() || !gone {
+		return reason
+	}
+	if e.Type != dns.TypeTXT {
+		answer, err = r.network.Ask(ctx, address, e.Name, dns.TypeTXT)
+	}
+	// keyzone's own new record may lead on too, and so does a cut to a zone that is confirmed by itself.
+	_, cut := errors.AsType[*query.Delegated](err)
+	own := len(e.want.Data) > 0 && keyrecord.Target(e.want.Records()[0]) != ""
+	var leads []lead
+	if leadsOn(answer, err) && !own && (!cut || !e.declaredCut) {
+		leads = []lead{f.follow(ctx, source{r.network, address}, e.Name, answer, err)}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if e.leads = append(e.leads, leads...); err != nil && !cut {
+		e.miss()
+		return err.Error()
+	}
+	if e.Type != dns.TypeTXT {
+		e.noteStrangers(server, answer.Set)
+	}
+	return reason
 }
 
 // judgeBySerial stands in for a query whose answer may come from the child. A server
 // with an older version of the zone may lack the cut, and still answer for the name.
 func (r *readback) judgeBySerial(server string, e *expectation) {
 	for _, serial := range r.serials[server] {
-		if r.zone.Config.Served() && zone.SerialBefore(serial, e.serial) {
+		if r.zone.Config.Served() && !r.foreign[server] && zone.SerialBefore(serial, e.serial) {
 			r.lag(server, fmt.Sprintf("it has serial %d, not %d", serial, e.serial))
 			r.mu.Lock()
-			e.shown = false
+			e.miss()
 			r.mu.Unlock()
 		}
 	}
-}
-
-// judge notes one server's answer, and gives the reason if it falls short.
-// Values that keyzone did not publish may stand beside its own.
-func (e *expectation) judge(server string, answer query.Answer, err error) (reason string) {
-	defer func() { e.shown = e.shown && reason == "" }()
-	if _, delegated := errors.AsType[*query.Delegated](err); delegated && (len(e.want.Data) == 0 || e.Identity == "") {
-		return "" // nothing is served from below a cut, and glue shows only in referrals
-	}
-	if err != nil {
-		return err.Error()
-	}
-	served := answer.Set
-	switch {
-	case answer.Apex && !e.Sent.IsZero():
-		return "" // a server that also holds the child never shows the delegation, so the provider's word must do
-	case slices.ContainsFunc(e.Withdrawn, func(rdata []byte) bool { return providers.Holds(e.Type, served.Data, rdata) }):
-		e.staleUntil = times.Later(e.staleUntil, answer.SignedUntil)
-		return "it still serves the old record at " + e.Name.Bare()
-	case slices.ContainsFunc(e.want.Data, func(rdata []byte) bool { return !providers.Holds(e.Type, served.Data, rdata) }):
-		return "it does not yet serve the record at " + e.Name.Bare()
-	case len(e.want.Data) > 0 && served.TTL > e.TTL && e.Type != dns.TypeNS:
-		return fmt.Sprintf("it still serves %s with a TTL of %d", e.Name.Bare(), served.TTL)
-	}
-	e.ttl, e.signedUntil = max(e.ttl, served.TTL), times.Later(e.signedUntil, answer.SignedUntil)
-	for _, rdata := range served.Data {
-		if e.Type == dns.TypeTXT && !providers.Holds(e.Type, e.want.Data, rdata) {
-			if e.strangers == nil {
-				e.strangers = map[string][]store.Fingerprint{}
-			}
-			e.strangers[server] = append(e.strangers[server], keyrecord.Keys(rdata)...)
-		}
-	}
-	return ""
 }

@@ -1,6 +1,7 @@
 package observe
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -28,6 +29,14 @@ func (r *readback) record(ch *change.Change, batch []*expectation, refused bool,
 			return err
 		}
 	}
+	if z.Delegation.Waiting && z.Config.Served() && len(r.servers) == 0 {
+		r.unready = cmp.Or(r.unready, "no server answers for it yet; start `keyzone serve`")
+	}
+	for _, e := range batch {
+		if err := r.judgeCopies(ch, e); err != nil {
+			return err
+		}
+	}
 	confirmed, err := r.dropConfirmed(ch, batch)
 	if err != nil {
 		return err
@@ -43,11 +52,21 @@ func (r *readback) record(ch *change.Change, batch []*expectation, refused bool,
 	for _, server := range slices.Sorted(maps.Keys(r.lagging)) {
 		z.Lagging = append(z.Lagging, server+": "+r.lagging[server])
 	}
+	var open []string
+	if r.unready != "" {
+		open = append(open, "the zone is not delegated, since "+r.unready)
+	}
+	const listed = 50
+	for _, name := range slices.SortedFunc(maps.Keys(r.open), store.CompareNames)[:min(len(r.open), listed)] {
+		open = append(open, r.open[name])
+	}
 	progressed := len(confirmed) > 0 || z.Confirmed != before.Confirmed || z.Awaiting != before.Awaiting
+	result.Servers, result.Lagging, result.Open, result.Notes = len(r.servers), z.Lagging, open, r.notes
+	z.Lagging = slices.Concat(z.Lagging, open)
 	if progressed || !slices.Equal(z.Lagging, before.Lagging) {
 		z.Touch()
 	}
-	result.Servers, result.Lagging, result.Progressed = len(r.servers), z.Lagging, result.Progressed || progressed
+	result.Progressed = result.Progressed || progressed
 	if progressed && !refused && !z.Config.Served() {
 		z.Failure = ""
 	}
@@ -57,39 +76,70 @@ func (r *readback) record(ch *change.Change, batch []*expectation, refused bool,
 	return nil
 }
 
-// dropConfirmed deletes the pending RRsets that were shown and have not changed since, and gives them.
-func (r *readback) dropConfirmed(ch *change.Change, batch []*expectation) ([]*change.Shown, error) {
-	shown := map[store.RRsetID]*expectation{}
-	var names []zone.Name
-	for _, e := range batch {
-		for server, keys := range e.strangers {
-			revoked, err := ch.Tx.RevokedKeys(keys...)
-			if err != nil {
-				return nil, err
-			}
-			if len(revoked) > 0 {
-				e.shown = false
+// judgeCopies looks for a revoked key in what others have put at the name, or behind it.
+// Caches may keep a copy that it finds, so the identity's bounds grow to the copy's.
+func (r *readback) judgeCopies(ch *change.Change, e *expectation) error {
+	for server, found := range e.strangers {
+		if exposed, err := e.exposes(ch, found); err != nil {
+			return err
+		} else if exposed {
+			if e.miss(); e.Refused == "" {
 				r.lag(server, "it serves a revoked key at "+e.Name.Bare())
 			}
+			if err := ch.NoteCopyCached(e.Identity, found[0].TTL, time.Time{}); err != nil {
+				return err
+			}
 		}
-		if e.shown && (!e.Sent.IsZero() || r.zone.Config.Served()) {
-			shown[e.ID()], names = e, append(names, e.Name)
+	}
+	for _, l := range e.leads {
+		exposed, err := e.exposes(ch, l.records)
+		if err != nil {
+			return err
+		}
+		reason := fmt.Sprintf("%s %s, where the key is still served; remove the record that leads there, or the key there", e.Name.Bare(), l.way)
+		if !exposed && l.err == nil {
+			continue
+		} else if !exposed {
+			reason = fmt.Sprintf("%s %s, which may still give the key, as %v; remove the record that leads there", e.Name.Bare(), l.way, l.err)
+		}
+		if e.miss(); l.declared && exposed && e.Refused == "" {
+			r.lag(r.zone.Name().Bare(), reason)
+		} else {
+			r.open[e.Name] = reason
+		}
+		if err := ch.NoteCopyCached(e.Identity, l.ttl, l.signedUntil); err != nil {
+			return err
+		}
+	}
+	if e.Refused != "" && (!e.gone || !e.Urgent) {
+		r.open[e.Name] = cmp.Or(r.open[e.Name], e.Name.Bare()+" could not be written: "+e.Refused)
+	}
+	return nil
+}
+
+// dropConfirmed deletes the pending RRsets that were shown and have not changed since, and gives them.
+// Where the key is gone and only what should take its place is refused, the rest is no revocation any more.
+func (r *readback) dropConfirmed(ch *change.Change, batch []*expectation) (confirmed []*change.Shown, err error) {
+	seen := map[store.RRsetID]*expectation{}
+	var names []zone.Name
+	for _, e := range batch {
+		if e.gone && (e.Urgent || r.unready == "") {
+			seen[e.ID()], names = e, append(names, e.Name)
 		}
 	}
 	current, err := ch.Tx.PendingAt(r.zone.ID, names...)
-	if err != nil {
-		return nil, err
-	}
-	var confirmed []*change.Shown
-	for _, p := range current {
-		if e := shown[p.ID()]; e != nil && e.Stamp == p.Stamp {
-			if err := ch.Tx.DeletePending(p); err != nil {
-				return nil, err
-			}
+	for i := 0; err == nil && i < len(current); i++ {
+		switch p, e := current[i], seen[current[i].ID()]; {
+		case e == nil || e.Stamp != p.Stamp:
+		case e.Refused != "" && p.Urgent:
+			p.Urgent = false
+			err = ch.Tx.PutPending([]store.Pending{p})
+		case e.Refused == "" && e.shown && (!e.Sent.IsZero() || r.zone.Config.Served()):
 			confirmed = append(confirmed, &change.Shown{Name: e.Name, Identity: e.Identity, TTL: e.ttl, SignedUntil: e.signedUntil})
+			err = ch.Tx.DeletePending(p)
 		}
 	}
-	return confirmed, nil
+	return confirmed, err
 }
 
 // confirmVersion moves the zone's confirmed version up to the oldest that a server shows.
@@ -108,11 +158,11 @@ func (r *readback) confirmVersion(tx *store.Tx, z *change.Zone) error {
 	if len(r.servers) > 0 {
 		shown = z.Version
 	}
-	if len(r.serials) < len(r.servers) || !z.Config.Served() && z.Awaiting {
+	if len(r.serials) < len(r.servers) || !z.Config.Served() && z.Awaiting || r.unready != "" {
 		shown = 0
 	}
 	for server, serials := range r.serials {
-		for i := 0; i < len(serials) && z.Config.Served(); i++ {
+		for i := 0; i < len(serials) && z.Config.Served() && !r.foreign[server]; i++ {
 			version, err := tx.VersionOf(z.Zone, serials[i])
 			if err != nil {
 				return err
@@ -120,10 +170,25 @@ func (r *readback) confirmVersion(tx *store.Tx, z *change.Zone) error {
 			if shown = min(shown, version); version < r.zone.Version {
 				r.lag(server, fmt.Sprintf("it has serial %d, not %d", serials[i], r.zone.Serial))
 			}
+			if version > 0 {
+				r.noteFollower(z, server)
+			}
 		}
 	}
 	z.ConfirmVersion(shown)
 	return nil
+}
+
+// noteFollower remembers a server that takes its versions from this state, so that a higher serial there means something.
+func (r *readback) noteFollower(z *change.Zone, name string) {
+	for _, server := range r.servers {
+		for _, address := range server.Addresses {
+			if server.Name == name && (r.unlisted[name] || slices.Contains(z.Config.Witnesses(), address)) && !slices.Contains(z.Followers, address) {
+				z.Followers = append(z.Followers, address)
+				z.Touch()
+			}
+		}
+	}
 }
 
 // staleSignatures gives the expiries that lagging servers showed on withdrawn records.

@@ -2,6 +2,7 @@ package observe
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"os"
 	"slices"
@@ -9,7 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
@@ -23,56 +24,95 @@ func serversAt(addresses []string) []query.Server {
 	return servers
 }
 
-// Servers gives the servers that must show a zone's changes. For a zone that
-// keyzone serves, its own running servers are among them, and have caught up.
+// Servers gives the servers that must show a zone's changes: those that the operator has listed,
+// or else a provider's. For a zone that keyzone serves, its own running servers are among them, and have caught up.
 func (o *Observer) Servers(ctx context.Context, z *store.Zone) ([]query.Server, error) {
-	var registered []store.Server
-	var settings config.Settings
-	err := o.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
-		if z.Config.Served() {
-			registered, err = tx.Servers()
-		} else {
-			settings, err = tx.Settings()
+	if z.Config.Served() {
+		own, err := o.ownServers(ctx, z.Name())
+		addresses := slices.Clone(z.Config.Witnesses())
+		for _, server := range own {
+			addresses = append(addresses, addressOf(server))
 		}
-		return err
-	})
-	switch {
-	case err != nil:
-		return nil, err
-	case !z.Config.Served() && len(z.Config.Confirm) > 0:
-		return serversAt(z.Config.Confirm), nil
-	case !z.Config.Served():
-		return o.hostedServers(ctx, z, settings.Resolver)
+		slices.Sort(addresses)
+		return serversAt(slices.Compact(addresses)), err
 	}
-	addresses, err := o.wakeServers(ctx, registered, z.Name())
-	addresses = append(addresses, z.Config.Witnesses()...)
-	slices.Sort(addresses)
-	return serversAt(slices.Compact(addresses)), err
+	if len(z.Config.Confirm) > 0 {
+		return serversAt(z.Config.Confirm), nil
+	}
+	if path := z.Config.ConfirmedByFile(); path != "" {
+		return serversAt([]string{path}), nil
+	}
+	settings, err := o.state.Settings(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// No resolver leads to a child zone before keyzone has delegated it, nor to both hosts of a zone that moves.
+	if hosts := hostsOf(z); len(hosts) > 0 && (z.Delegation.Waiting || z.Delegation.Parent != 0 || z.Moving()) {
+		return query.Hosts(ctx, o.network, settings.Resolver, z.Name(), hosts)
+	}
+	if len(z.Former) > 0 {
+		return nil, fmt.Errorf("the nameservers of %s at %s are not known yet; list them under `nameservers`", z.Name().Bare(), z.Host())
+	}
+	return query.Nameservers(ctx, o.network, settings.Resolver, z.Name())
 }
 
-// wakeServers tells the running servers of a change, and gives their addresses.
-func (o *Observer) wakeServers(ctx context.Context, registered []store.Server, origin zone.Name) ([]string, error) {
+// hostsOf gives the nameservers of a provider's zone, as far as they are known.
+func hostsOf(z *store.Zone) []zone.Name {
+	if z.Leaving != nil {
+		return z.Leaving.Nameservers
+	}
+	return query.HostsIn(z.HostedNS())
+}
+
+// registered gives the servers in the state's register. In a database that a restore has just made,
+// those that were running have yet to register, so it waits for them: longer if one is seen to be there.
+func (o *Observer) registered(ctx context.Context) (servers []store.Server, err error) {
+	const usual, longest, pause = time.Second, 15 * time.Second, 100 * time.Millisecond
+	for {
+		var since time.Duration
+		if err := o.state.Read(ctx, func(ch *change.Change) (err error) {
+			since = ch.Now.Sub(ch.Head.Installed).Abs()
+			servers, err = ch.Tx.Servers()
+			return err
+		}); err != nil || since > longest || since > usual && len(servers) > 0 {
+			return servers, err
+		}
+		if since > usual {
+			if running, err := o.state.Store().Held(ctx, store.SchedulerLock); err != nil || !running {
+				return servers, err
+			}
+		}
+		if err := o.state.Clock.Sleep(ctx, pause); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// ownServers tells keyzone's running servers of a change, and gives them.
+func (o *Observer) ownServers(ctx context.Context, origin zone.Name) (running []store.Server, err error) {
+	registered, err := o.registered(ctx)
+	if err != nil {
+		return nil, err
+	}
 	host, _ := os.Hostname()
-	var addresses []string
 	for _, server := range registered {
-		running, err := o.state.Store().Held(ctx, server.Lock())
+		alive, err := o.state.Store().Held(ctx, server.Lock())
 		if err != nil {
 			return nil, err
 		}
-		address := addressOf(server)
-		if running && server.Host == host {
+		if alive && server.Host == host {
 			wake(ctx, server.Wake)
 		}
 		// A server that is cut off from a shared database loses its lock, and goes on answering.
-		if !running && o.state.Store().Shared() {
-			_, err := o.network.Ask(ctx, address, origin, dns.TypeSOA)
-			running = err == nil
+		if !alive && o.state.Store().Shared() {
+			_, err := o.network.Ask(ctx, addressOf(server), origin, dns.TypeSOA)
+			alive = err == nil
 		}
-		if running {
-			addresses = append(addresses, address)
+		if alive {
+			running = append(running, server)
 		}
 	}
-	return addresses, nil
+	return running, nil
 }
 
 // addressOf gives the address at which this machine reaches a server.
@@ -81,22 +121,6 @@ func addressOf(server store.Server) string {
 		return server.Local
 	}
 	return server.Remote
-}
-
-// hostedServers gives the servers of a provider's zone that has no `confirm` list.
-func (o *Observer) hostedServers(ctx context.Context, z *store.Zone, resolver string) ([]query.Server, error) {
-	if path := z.Config.ConfirmedByFile(); path != "" {
-		return serversAt([]string{path}), nil
-	}
-	// No resolver finds a child zone until keyzone has delegated it, which waits for this very confirmation.
-	if hosts := z.HostedNS(); len(hosts.Data) > 0 && (z.Delegation.Waiting || z.Delegation.Parent != 0) {
-		names := make([]string, len(hosts.Data))
-		for i, rdata := range hosts.Data {
-			names[i] = zone.Name(rdata).String()
-		}
-		return query.Hosts(ctx, resolver, z.Name(), names)
-	}
-	return o.network.Nameservers(ctx, resolver, z.Name())
 }
 
 // wake waits until a server has applied all that is committed. It may fail,

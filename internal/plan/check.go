@@ -19,7 +19,7 @@ import (
 func (p *Planner) check(ctx context.Context, declaration *declare.Declaration, options Options) ([]lint.Finding, error) {
 	findings, err := declaration.Check(lint.Options{At: p.state.Now()})
 	for _, z := range declaration.Config.Zones {
-		if err == nil && z.DNSSEC == nil && !options.NoParentDS {
+		if err == nil && z.Served() && z.DNSSEC == nil && !options.NoParentDS {
 			err = p.refuseUnsigning(ctx, z, declaration.Config.Settings)
 		}
 	}
@@ -34,7 +34,7 @@ const safeUnsigning = "first write `dnssec: {withdraw: true}` and apply: that as
 func (p *Planner) refuseUnsigning(ctx context.Context, declared config.Zone, settings config.Settings) error {
 	var stored *store.Zone
 	err := p.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
-		stored, err = tx.Zone(declared.Name)
+		stored, err = tx.ServedZone(declared.Name)
 		return err
 	})
 	if err != nil || stored == nil || stored.Config.DNSSEC == nil {
@@ -43,7 +43,7 @@ func (p *Planner) refuseUnsigning(ctx context.Context, declared config.Zone, set
 	if len(declared.Parent) == 0 {
 		declared.Parent = stored.Config.Parent
 	}
-	switch look := p.parents.ParentDS(ctx, declared, settings.Resolver); {
+	switch look := p.nameservers.ParentDS(ctx, declared, settings.Resolver); {
 	case look.Err != nil:
 		return declared.At.Blame(fmt.Errorf("DNSSEC stays on for %s, since it is not known whether the parent holds a DS: %w", declared.Name.Bare(), look.Err),
 			"name the parent's servers under `parent:`, or pass --no-parent-ds if there never was one. If there is a DS, "+safeUnsigning)

@@ -25,14 +25,10 @@ func (p *Planner) addDrift(ctx context.Context, cfg *config.Config, plan *Plan) 
 			if homes[declared.Name] = new(0); declared.Served() {
 				continue
 			}
-			stored, err := tx.Zone(declared.Name)
+			stored, err := asDeclared(tx, declared)
 			if err != nil {
 				return err
 			}
-			if stored == nil || !declared.Provider.SamePlace(stored.Config.Provider) {
-				stored = &store.Zone{}
-			}
-			stored.Config = declared
 			zones = append(zones, *stored)
 		}
 		return nil

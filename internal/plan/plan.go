@@ -12,6 +12,7 @@ import (
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/lint"
+	"github.com/keyzone/keyzone/zone"
 )
 
 // Plan is what Apply would do.
@@ -19,6 +20,8 @@ type Plan struct {
 	Items    []declare.Item `json:"changes"`
 	Findings []lint.Finding `json:"findings"`
 	Warnings []string       `json:"warnings"`
+	// Refused says which names are left out, since someone else's record stands there.
+	Refused []string `json:"refused,omitempty"`
 	// Unread says which providers' zones could not be read, so that their drift is not known.
 	Unread []error `json:"-"`
 }
@@ -31,21 +34,22 @@ type Options struct {
 	TrustClock bool
 }
 
-// Parents reads the DS that a zone's parent holds. observe.Observer implements it.
-type Parents interface {
+// Nameservers is what a plan needs to know from DNS. observe.Observer implements it.
+type Nameservers interface {
+	LookForRollback(ctx context.Context, zones []*store.Zone, withOwn bool) error
 	ParentDS(ctx context.Context, child config.Zone, resolver string) *change.ParentDS
 }
 
 // Planner plans and applies configurations for one state.
 type Planner struct {
-	state     *state.State
-	publisher *publish.Publisher
-	parents   Parents
+	state       *state.State
+	publisher   *publish.Publisher
+	nameservers Nameservers
 }
 
 // New gives a planner.
-func New(s *state.State, publisher *publish.Publisher, parents Parents) *Planner {
-	return &Planner{state: s, publisher: publisher, parents: parents}
+func New(s *state.State, publisher *publish.Publisher, nameservers Nameservers) *Planner {
+	return &Planner{state: s, publisher: publisher, nameservers: nameservers}
 }
 
 // Preview gives what Apply and the run after it would do, and writes nothing.
@@ -54,15 +58,19 @@ func (p *Planner) Preview(ctx context.Context, declaration *declare.Declaration,
 	if err != nil {
 		return nil, err
 	}
+	taken, err := p.findTaken(ctx, declaration)
+	if err != nil {
+		return nil, err
+	}
 	plan := &Plan{Findings: findings}
 	err = p.state.Read(ctx, func(ch *change.Change) error {
 		options.AllowDeletes = true // the plan shows them, and warns
-		difference, err := p.compare(ch, declaration, options)
+		difference, err := p.compare(ch, declaration, options, taken)
 		if err != nil {
 			return err
 		}
 		err = difference.ListDueWork()
-		plan.Items, plan.Warnings = difference.Items, difference.Warnings
+		plan.take(difference)
 		return err
 	})
 	if err == nil {
@@ -71,13 +79,20 @@ func (p *Planner) Preview(ctx context.Context, declaration *declare.Declaration,
 	return plan, err
 }
 
-// Apply stores a declaration, all of it or nothing. The next run publishes it.
+// Apply stores a declaration: all of it but the names that it refuses, or nothing. The next run publishes it.
 func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, options Options) (*Plan, error) {
 	findings, err := p.check(ctx, declaration, options)
 	if err != nil {
 		return nil, err
 	}
 	if err := CheckSecrets(declaration.Config); err != nil {
+		return nil, err
+	}
+	if err := p.LookForRollback(ctx); err != nil {
+		return nil, err
+	}
+	taken, err := p.findTaken(ctx, declaration)
+	if err != nil {
 		return nil, err
 	}
 	plan := &Plan{Findings: findings}
@@ -87,7 +102,7 @@ func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, o
 				return err
 			}
 		}
-		difference, err := p.compare(ch, declaration, options)
+		difference, err := p.compare(ch, declaration, options, taken)
 		if err != nil {
 			return err
 		}
@@ -97,12 +112,21 @@ func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, o
 		if err := difference.Complete(); err != nil {
 			return err
 		}
-		plan.Items, plan.Warnings = difference.Items, difference.Warnings
+		plan.take(difference)
 		return ch.CheckMaster()
 	})
 	return plan, err
 }
 
-func (p *Planner) compare(ch *change.Change, declaration *declare.Declaration, options Options) (*declare.Planner, error) {
-	return declare.Compare(ch, declaration, declare.Options{AllowDeletes: options.AllowDeletes, NoParentDS: options.NoParentDS, StateFolder: p.state.Place.Folder})
+func (p *Planner) compare(ch *change.Change, declaration *declare.Declaration, options Options, taken map[zone.Name]bool) (*declare.Planner, error) {
+	return declare.Compare(ch, declaration, declare.Options{
+		AllowDeletes: options.AllowDeletes, NoParentDS: options.NoParentDS, StateFolder: p.state.Place.Folder, Taken: taken,
+	})
+}
+
+func (p *Plan) take(difference *declare.Planner) {
+	p.Items, p.Warnings = difference.Items, difference.Warnings
+	for _, refusal := range difference.Refused {
+		p.Refused = append(p.Refused, refusal.Error())
+	}
 }

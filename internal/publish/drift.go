@@ -60,12 +60,22 @@ func (s *Session) repairZone(ctx context.Context, stored *store.Zone, settings c
 	if err != nil {
 		return err
 	}
-	for _, warning := range l.hosting.Warnings {
-		if !slices.Contains(stored.Hosting.Warnings, warning) {
+	s.mu.Lock()
+	s.checked[stored.ID] = true
+	s.mu.Unlock()
+	var suspect bool
+	if err := s.state.Read(ctx, func(ch *change.Change) error {
+		suspect = ch.Head.Rollback != nil || len(l.marked) > 0 || counterIsAhead(ch.Head, stored, l.listed)
+		return nil
+	}); err != nil {
+		return err
+	}
+	for _, warning := range slices.Concat(l.hosting.Warnings, l.hosting.Conflicts) {
+		if !slices.Contains(stored.Hosting.Warnings, warning) && !slices.Contains(stored.Hosting.Conflicts, warning) {
 			s.logger.Warn(stored.Name().Bare() + ": " + warning)
 		}
 	}
-	if l.hosting.Listed = true; len(l.drift) == 0 && stored.Failure == "" && len(fields.Differing(stored.Hosting, l.hosting)) == 0 {
+	if l.hosting.Listed = true; !suspect && len(l.drift) == 0 && stored.Failure == "" && len(fields.Differing(stored.Hosting, l.hosting)) == 0 {
 		return nil
 	}
 	return s.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
@@ -73,13 +83,16 @@ func (s *Session) repairZone(ctx context.Context, stored *store.Zone, settings c
 		if err != nil || z == nil || !z.Config.Provider.SamePlace(stored.Config.Provider) {
 			return err
 		}
-		if l.hosting.Rounding = z.Hosting.Rounding; len(fields.Differing(z.Hosting, l.hosting)) > 0 {
+		if l.hosting.Rounding, l.hosting.Compared = z.Hosting.Rounding, z.Hosting.Compared; len(fields.Differing(z.Hosting, l.hosting)) > 0 {
 			z.Hosting = l.hosting
 			z.MaintainSoon() // its delegation may have to follow
 		}
 		if z.Failure != "" && !z.Awaiting && len(l.drift) == 0 {
 			z.Failure = ""
 			z.Touch()
+		}
+		if suspect {
+			err = l.withholdIfRolledBack(ch, z, stored)
 		}
 		for i := 0; err == nil && i < len(l.drift); i++ {
 			err = repair(ch, z, l.drift[i])
@@ -102,8 +115,11 @@ func repair(ch *change.Change, z *change.Zone, d drift) error {
 	if err != nil {
 		return err
 	}
+	if id != nil && id.Withheld != nil && !d.revoked {
+		return nil
+	}
 	var holder zone.Name
-	if id != nil && !isCut(d.Want.Type) && (id.Zone == z.ID || id.Former == z.ID) {
+	if id != nil && !isCut(d.Want.Type) && z.Publishes(id) {
 		holder = id.Name
 	}
 	if holder != "" && len(d.Edit.Add) > 0 {
@@ -139,6 +155,14 @@ func (s *Session) Preview(ctx context.Context, z store.Zone, settings config.Set
 	if err != nil {
 		return nil, nil, err
 	}
+	if err := s.state.Read(ctx, func(ch *change.Change) error {
+		if len(l.marked) > 0 || counterIsAhead(ch.Head, &z, l.listed) {
+			warnings = append(warnings, z.Name().Bare()+": its provider shows that the state went back in time, so no missing key will be published until `keyzone recover`")
+		}
+		return nil
+	}); err != nil {
+		return nil, nil, err
+	}
 	for _, d := range l.drift {
 		drifted = append(drifted, Drift{d.Want.Name, d.String()})
 	}
@@ -149,7 +173,7 @@ func (s *Session) Preview(ctx context.Context, z store.Zone, settings config.Set
 				z.Name().Bare(), used+added, limit))
 		}
 	}
-	for _, warning := range l.hosting.Warnings {
+	for _, warning := range slices.Concat(l.hosting.Warnings, l.hosting.Conflicts) {
 		warnings = append(warnings, z.Name().Bare()+": "+warning)
 	}
 	return drifted, warnings, nil

@@ -48,15 +48,20 @@ func (s *Session) openHost(ctx context.Context, z *store.Zone, settings config.S
 	}
 	endpoint, zoneID := string(provider.Endpoint), cmp.Or(string(provider.ZoneID), z.Hosting.ZoneID)
 	h := &host{}
-	switch provider.Type {
-	case config.Cloudflare:
+	switch kind := provider.Type; {
+	case s.Adapter != nil:
+		h.adapter = s.Adapter(provider)
+	case kind == config.Cloudflare:
 		var token string
 		if token, err = provider.Token.Reveal(unseal); err == nil {
 			h.adapter, err = cloudflare.New(cloudflare.Options{Token: token, Endpoint: endpoint, ZoneID: zoneID})
 		}
-	case config.Route53:
+	case kind == config.Route53:
 		h.adapter, err = s.accounts.route53(ctx, endpoint, zoneID)
-	case config.RFC2136:
+	case kind == config.RFC2136:
+		if z.Leaving != nil {
+			settings.TSIG = z.Leaving.TSIG
+		}
 		key, ok := settings.Key(provider.TSIG)
 		if !ok {
 			return nil, fmt.Errorf("its TSIG key %s is no longer declared: keep the key under `tsig:` until the zone has drained", provider.TSIG.Bare())

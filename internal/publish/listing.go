@@ -9,7 +9,6 @@ import (
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/config"
-	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/zone"
@@ -21,6 +20,8 @@ type listing struct {
 	listed  []providers.Record
 	hosting store.Hosting
 	drift   []drift
+	// marked lists the names at which a revocation marker has taken the place of a key.
+	marked []zone.Name
 }
 
 // drift is an RRset that someone else has altered.
@@ -57,11 +58,8 @@ func (s *Session) list(ctx context.Context, stored store.Zone, settings config.S
 	if l.listed, err = l.List(ctx); err != nil {
 		return nil, err
 	}
-	var revoked keyrecord.Revoked
-	if err := s.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
-		revoked, err = keyrecord.RevokedAmong(tx, plainRecords(l.listed))
-		return err
-	}); err != nil {
+	revoked, err := s.revokedAmong(ctx, l.listed)
+	if err != nil {
 		return nil, err
 	}
 	for _, record := range l.listed {
@@ -69,46 +67,36 @@ func (s *Session) list(ctx context.Context, stored store.Zone, settings config.S
 			wants, pending[record.Key] = append(wants, providers.Want{Key: record.Key}), nil
 		}
 	}
-	l.hosting.Warnings = nil
+	l.hosting.Warnings, l.hosting.Conflicts = nil, nil
 	claim := func(want providers.Want, record providers.Record) bool {
 		return isOurs(want, record, revoked)
+	}
+	outcomes := l.Diff(l.listed, wants, claim)
+	for i, outcome := range outcomes {
+		if reviewed, refusal := review(outcome, false, true); refusal == nil {
+			wants[i] = reviewed
+		}
 	}
 	for _, outcome := range l.Diff(l.listed, wants, claim) {
 		d, p := drift{outcome, slices.ContainsFunc(plainRecords(outcome.Edit.Remove), revoked.Has)}, pending[outcome.Want.Key]
 		if outcome.Differs() && (p == nil || d.revoked && !p.Urgent) {
 			l.drift = append(l.drift, d)
 		}
-		if len(outcome.Want.Data) > 0 && slices.ContainsFunc(plainRecords(outcome.Foreign), keyrecord.IsIdentity) {
-			l.warn("%s also holds a record that keyzone did not publish, which verifiers may take in its place; remove it at the provider", outcome.Want.Name.Bare())
-		}
+		l.judgeStrangers(outcome, p != nil)
 	}
+	l.findCuts(stored.Name(), wants)
 	return l, l.describe(ctx, s.nameservers, &stored)
-}
-
-func (l *listing) warn(format string, args ...any) {
-	const kept = 20
-	if len(l.hosting.Warnings) < kept {
-		l.hosting.Warnings = append(l.hosting.Warnings, fmt.Sprintf(format, args...))
-	}
 }
 
 // published gives every RRset that keyzone has in a zone. The map has each one's key, with its pending row if there is one.
 func (s *Session) published(ctx context.Context, zoneID int64) (wants []providers.Want, pending map[providers.Key]*store.Pending, err error) {
 	pending = map[providers.Key]*store.Pending{}
 	err = s.state.Store().Read(ctx, func(tx *store.Tx) error {
-		for _, urgent := range []bool{true, false} {
-			for after := zone.Name(""); ; {
-				rows, last, err := tx.PendingAfter(zoneID, urgent, after, sendBatch)
-				if err != nil {
-					return err
-				}
-				if after = last; len(rows) == 0 {
-					break
-				}
-				for _, p := range rows {
-					pending[providers.Key{Name: p.Name, Type: p.Type}] = &p
-				}
-			}
+		if err := tx.EachPending(zoneID, func(p store.Pending) error {
+			pending[providers.Key{Name: p.Name, Type: p.Type}] = &p
+			return nil
+		}); err != nil {
+			return err
 		}
 		wanted := map[providers.Key]bool{}
 		err := tx.Tree(zoneID).Each(func(node *dnssec.Node) error {

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
@@ -24,6 +25,9 @@ type Nameservers interface {
 
 // Publisher works at the providers of one state's zones. It is safe for concurrent use.
 type Publisher struct {
+	// Adapter, if set, stands in for the configured providers, as in a simulation.
+	Adapter func(config.Provider) providers.Provider
+
 	state       *state.State
 	nameservers Nameservers
 	logger      *slog.Logger
@@ -55,13 +59,20 @@ type Session struct {
 	// sent holds the stamp with which each RRset was converged.
 	sent  map[sentID]int64
 	polls map[string]*poll
+	// refused holds, by zone, the names that its provider did not take.
+	refused map[int64]map[zone.Name]error
+	// checked holds the zones whose counter has been read.
+	checked map[int64]bool
 	// strangers holds the names at which someone else's identity record stays.
 	strangers map[zone.Name]bool
 }
 
 // Begin starts a run's work.
 func (p *Publisher) Begin(options Options) *Session {
-	return &Session{Publisher: p, options: options, began: p.state.Now(), sent: map[sentID]int64{}, polls: map[string]*poll{}, strangers: map[zone.Name]bool{}}
+	return &Session{
+		Publisher: p, options: options, began: p.state.Now(), sent: map[sentID]int64{}, polls: map[string]*poll{},
+		strangers: map[zone.Name]bool{}, refused: map[int64]map[zone.Name]error{}, checked: map[int64]bool{},
+	}
 }
 
 // Strangers gives the names that were written to, and at which someone else's identity record stays.

@@ -55,15 +55,68 @@ func isOurs(want providers.Want, record providers.Record, revoked keyrecord.Revo
 
 // claim applies isOurs, and asks the state about each value. Trouble with the state is left in failure.
 func (s *Session) claim(ctx context.Context, failure *error) providers.Claim {
-	return func(want providers.Want, record providers.Record) (ours bool) {
+	return func(want providers.Want, record providers.Record) bool {
 		if isOurs(want, record, nil) {
 			return true
 		}
-		*failure = errors.Join(*failure, s.state.Store().Read(ctx, func(tx *store.Tx) error {
-			revoked, err := keyrecord.RevokedAmong(tx, []zone.Record{plain(record)})
-			ours = isOurs(want, record, revoked)
-			return err
-		}))
-		return ours
+		revoked, err := s.revokedAmong(ctx, []providers.Record{record})
+		*failure = errors.Join(*failure, err)
+		return isOurs(want, record, revoked)
 	}
+}
+
+// Taken gives the names, of RRsets that are to be written for the first time, at which the provider has someone else's record.
+func (s *Session) Taken(ctx context.Context, z *store.Zone, settings config.Settings, sets []zone.RRset) (names []zone.Name, err error) {
+	h, err := s.openHost(ctx, z, settings)
+	if err != nil {
+		return nil, err
+	}
+	var keys []providers.Key
+	for _, set := range sets {
+		keys = append(keys, providers.Key{Name: set.Name, Type: dns.TypeTXT}, providers.Key{Name: set.Name, Type: dns.TypeCNAME})
+	}
+	found, err := h.Read(ctx, keys...)
+	if err != nil {
+		return nil, err
+	}
+	revoked, err := s.revokedAmong(ctx, found)
+	held := map[zone.Name][]providers.Record{}
+	for _, record := range found {
+		held[record.Name] = append(held[record.Name], record)
+	}
+	for _, set := range sets {
+		if slices.ContainsFunc(held[set.Name], func(record providers.Record) bool {
+			same := record.Type == set.Type && providers.Holds(set.Type, set.Data, record.Data)
+			return keyrecord.IsIdentity(plain(record)) && !same && !isOurs(providers.Want{Data: set.Data}, record, revoked)
+		}) {
+			names = append(names, set.Name)
+		}
+	}
+	return names, err
+}
+
+func (s *Session) revokedAmong(ctx context.Context, listed []providers.Record) (revoked keyrecord.Revoked, err error) {
+	err = s.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
+		revoked, err = keyrecord.RevokedAmong(tx, plainRecords(listed))
+		return err
+	})
+	return revoked, err
+}
+
+// Strange gives the records at a zone's provider that keyzone neither has published nor is withdrawing.
+func (s *Session) Strange(ctx context.Context, z *store.Zone) ([]zone.Record, error) {
+	wants, _, err := s.published(ctx, z.ID)
+	if err != nil {
+		return nil, err
+	}
+	h, err := s.host(ctx, z)
+	if err != nil {
+		return nil, err
+	}
+	listed, err := h.List(ctx)
+	own := make(map[providers.Key][][]byte, len(wants))
+	for _, want := range wants {
+		own[want.Key] = slices.Concat(want.Data, want.Withdrawn)
+	}
+	return plainRecords(slices.DeleteFunc(listed, func(record providers.Record) bool { return providers.Holds(record.Type, own[record.Key], record.Data) })), err
 }

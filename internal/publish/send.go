@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
@@ -31,19 +33,20 @@ type sentID struct {
 }
 
 // isDue reports whether an RRset is to be converged: one that was sent and stays unconfirmed is, once in each run.
+// The kill switch leaves what an earlier run was refused to the next ordinary one.
 func (s *Session) isDue(p store.Pending) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.sent[sentID{p.Zone, p.ID()}] != p.Stamp &&
+	return s.sent[sentID{p.Zone, p.ID()}] != p.Stamp && (!s.options.Urgent || p.Refused == "") &&
 		(s.options.ListEvery == 0 && !p.Sent.After(s.began) || s.state.Now().Sub(p.Sent).Abs() > resendAfter)
 }
 
-// Send hands a zone's pending RRsets to its provider, revocations first.
+// Send hands a zone's pending RRsets to its provider, revocations first. If it takes all but some names, the error is a *Refusal.
 func (s *Session) Send(ctx context.Context, z *store.Zone, onlyUrgent bool) error {
 	if z.Config.Served() {
 		return nil
 	}
-	one := &sending{Session: s, zone: z}
+	one := &sending{Session: s, zone: z, cuts: map[zone.Name]error{}}
 	defer one.unlock()
 	for _, urgent := range []bool{true, false} {
 		for again := urgent || !onlyUrgent; again; again = one.overtaken {
@@ -53,7 +56,12 @@ func (s *Session) Send(ctx context.Context, z *store.Zone, onlyUrgent bool) erro
 			}
 		}
 	}
-	return one.failure
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.refused[z.ID]) > 0 {
+		return &Refusal{maps.Clone(s.refused[z.ID])}
+	}
+	return nil
 }
 
 // sending is one call of Send.
@@ -66,8 +74,8 @@ type sending struct {
 	impatient bool
 	// overtaken is true if something that was written is already out of date.
 	overtaken bool
-	// failure is the first that concerned only some names.
-	failure error
+	// cuts holds the delegations that were refused, and why. The records below them stay.
+	cuts map[zone.Name]error
 }
 
 func (s *sending) unlock() {
@@ -100,6 +108,11 @@ func (s *sending) sendAll(ctx context.Context, urgent bool) error {
 		return err
 	}); err != nil || len(names) == 0 {
 		return err
+	}
+	if !urgent {
+		if err := s.checkCounter(ctx, s.zone); err != nil {
+			return err
+		}
 	}
 	if err := s.takeLock(ctx, urgent); err != nil {
 		return err
@@ -161,15 +174,25 @@ func wantsAt(ch *change.Change, zoneID int64, names []zone.Name) (pending []stor
 func (s *sending) sendNames(ctx context.Context, names []zone.Name, urgent bool) error {
 	var pending []store.Pending
 	var wants []providers.Want
+	inService := map[zone.Name]bool{}
+	if !urgent {
+		names = slices.DeleteFunc(names, func(name zone.Name) bool {
+			_, held := config.Home(name, func(cut zone.Name) bool { return s.cuts[cut] != nil })
+			return held
+		})
+	}
 	err := s.state.Read(ctx, func(ch *change.Change) error {
 		// The zone may have moved while this waited for the lock; then it is the next run's.
 		z, err := ch.Zone(s.zone.ID)
 		if err == nil && z != nil && z.Config.Provider.SamePlace(s.zone.Config.Provider) {
-			s.zone.Hosting = z.Hosting
+			s.zone.Hosting, s.zone.Leaving = z.Hosting, z.Leaving
 			pending, wants, err = wantsAt(ch, z.ID, names)
 		}
 		if !slices.ContainsFunc(pending, s.isDue) { // the lock's last holder has sent them
 			wants = nil
+		}
+		if err == nil && len(wants) > 0 {
+			err = noteInService(ch, pending, inService)
 		}
 		return err
 	})
@@ -187,7 +210,29 @@ func (s *sending) sendNames(ctx context.Context, names []zone.Name, urgent bool)
 	var unjudged error
 	limited, cancel := s.limit(ctx, s.zone)
 	defer cancel()
-	outcomes, failure := s.opened.Converge(limited, wants, providers.Options{Claim: s.claim(ctx, &unjudged), Urgent: urgent})
+	refusals := map[providers.Key]error{}
+	outcomes, failure := s.opened.Converge(limited, wants, providers.Options{
+		Claim: s.claim(ctx, &unjudged), Urgent: urgent,
+		Review: func(outcome providers.Outcome) (want providers.Want) {
+			want, refusals[outcome.Want.Key] = review(outcome, urgent, inService[outcome.Want.Name])
+			return want
+		},
+	})
+	if len(outcomes) == 0 {
+		return failure
+	}
+	failure = nil
+	for i := range outcomes {
+		outcome := &outcomes[i]
+		if outcome.Err == nil && len(outcome.Foreign) > 0 && refusals[outcome.Want.Key] != nil {
+			outcome.Err = refused{refusals[outcome.Want.Key]}
+		}
+		if !isRefusal(outcome.Err) {
+			failure = cmp.Or(failure, outcome.Err)
+		} else if isCut(outcome.Want.Type) {
+			s.cuts[outcome.Want.Name] = outcome.Err
+		}
+	}
 	// What was written is noted even if the run is interrupted.
 	if err := s.state.Write(context.WithoutCancel(ctx), priority, func(ch *change.Change) error {
 		if err := ch.NoteSignatures(signatures); err != nil {
@@ -198,18 +243,40 @@ func (s *sending) sendNames(ctx context.Context, names []zone.Name, urgent bool)
 		return err
 	}
 	s.remember(pending, outcomes)
-	if s.failure = cmp.Or(s.failure, failure); !slices.ContainsFunc(outcomes, func(o providers.Outcome) bool { return o.Err == nil }) ||
-		slices.ContainsFunc(outcomes, func(o providers.Outcome) bool { return o.Err != nil && isCut(o.Want.Type) }) {
-		return cmp.Or(failure, unjudged)
+	return cmp.Or(failure, unjudged)
+}
+
+// noteInService marks the names whose identities have a key in service.
+func noteInService(ch *change.Change, pending []store.Pending, inService map[zone.Name]bool) error {
+	var names []zone.Name
+	for _, p := range pending {
+		if p.Identity != "" && keyrecord.Overlaps(p.Name) {
+			names = append(names, p.Identity)
+		}
 	}
-	return unjudged
+	ids, err := ch.Identities(names...)
+	for _, id := range ids {
+		inService[id.Name] = id.InService()
+	}
+	return err
 }
 
 func (s *sending) remember(pending []store.Pending, outcomes []providers.Outcome) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	refused := s.refused[s.zone.ID]
+	if refused == nil {
+		refused = map[zone.Name]error{}
+		s.refused[s.zone.ID] = refused
+	}
+	for _, p := range pending {
+		delete(refused, p.Name)
+	}
 	for i, outcome := range outcomes {
 		p := pending[i]
+		if isRefusal(outcome.Err) {
+			refused[p.Name] = outcome.Err
+		}
 		if s.sent[sentID{p.Zone, p.ID()}] = p.Stamp; slices.ContainsFunc(plainRecords(outcome.Foreign), keyrecord.IsLive) {
 			s.strangers[p.Name] = true
 		}

@@ -45,6 +45,10 @@ func (s *sending) noteSent(ch *change.Change, pending []store.Pending, outcomes 
 			err = s.resendIfOvertaken(ch.Tx, z, p, outcome)
 		case now.Stamp == p.Stamp && outcome.Err == nil && judged:
 			now.Sent, now.TTL, now.Receipt = ch.Now, outcome.TTL, cmp.Or(outcome.Receipt, now.Receipt)
+			now.Refused = ""
+			taken = append(taken, now)
+		case now.Stamp == p.Stamp && isRefusal(outcome.Err):
+			now.Refused, now.Receipt = outcome.Err.Error(), cmp.Or(outcome.Receipt, now.Receipt)
 			taken = append(taken, now)
 		}
 		if err == nil && outcome.Written {

@@ -21,33 +21,54 @@ type Answer struct {
 	SignedUntil time.Time
 	// Apex is true for a zone's own NS set, as against a parent's delegation.
 	Apex bool
+	// Alias is the CNAME that stands in for the RRset, also one that a DNAME or a wildcard has made.
+	Alias zone.RRset
+	// Glue holds the addresses, as host:port, that came with an NS set.
+	Glue map[zone.Name][]string
 }
 
-// Network reaches nameservers over DNS.
-type Network struct{}
+// Network reaches nameservers and resolvers.
+type Network interface {
+	// Ask gives what a server, given as host:port, holds for a name and type. For
+	// NS it also takes the delegation in a referral.
+	Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (Answer, error)
+	// LookupNS finds a zone's NS hosts through resolver, or else the system's.
+	LookupNS(ctx context.Context, resolver string, origin zone.Name) ([]zone.Name, error)
+	// LookupHost finds a nameserver's addresses, as host:port, in the same way.
+	LookupHost(ctx context.Context, resolver string, host zone.Name) ([]string, error)
+}
+
+// DNS is the real network.
+type DNS struct{}
 
 const attemptTimeout = 1500 * time.Millisecond
 
-// Ask gives what a server, given as host:port, holds for a name and type. For
-// NS it also takes the delegation in a referral.
-func (Network) Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (Answer, error) {
-	reply, err := exchange(ctx, server, name, rrtype, false)
+// Ask implements Network.
+func (DNS) Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (Answer, error) {
+	reply, err := exchange(ctx, server, name, rrtype)
 	if err != nil {
 		return Answer{}, err
 	}
 	answer, err := collect(reply.Answer, name, rrtype)
 	if err != nil || reply.Authoritative {
-		answer.Apex = rrtype == dns.TypeNS && len(answer.Set.Data) > 0
+		if answer.Apex = rrtype == dns.TypeNS && len(answer.Set.Data) > 0; answer.Apex {
+			answer.Glue = glueIn(reply.Extra)
+		}
+		if err == nil && rrtype != dns.TypeCNAME {
+			var alias Answer
+			alias, err = collect(reply.Answer, name, dns.TypeCNAME)
+			answer.Alias = alias.Set
+		}
 		return answer, err
 	}
 	if len(reply.Answer) == 0 && !reply.RecursionAvailable {
 		for _, rr := range reply.Ns {
 			if cut, err := zone.ParseName(rr.Header().Name); err == nil && rr.Header().Rrtype == dns.TypeNS && name.Within(cut) {
-				answer, err := collect(reply.Ns, name, rrtype)
-				if err != nil || rrtype == dns.TypeNS && cut == name {
-					return answer, err
+				referral, err := collect(reply.Ns, cut, dns.TypeNS)
+				if referral.Glue = glueIn(reply.Extra); err != nil || rrtype == dns.TypeNS && cut == name {
+					return referral, err
 				}
-				return answer, &Delegated{cut}
+				return Answer{}, &Delegated{NS: referral.Set, Glue: referral.Glue}
 			}
 		}
 	}
@@ -55,13 +76,16 @@ func (Network) Ask(ctx context.Context, server string, name zone.Name, rrtype ui
 }
 
 // Delegated is the error of asking for a name that the server has handed to another zone.
-type Delegated struct{ Cut zone.Name }
+type Delegated struct {
+	NS   zone.RRset
+	Glue map[zone.Name][]string
+}
 
-func (d *Delegated) Error() string { return "it delegates " + d.Cut.Bare() + " to other servers" }
+func (d *Delegated) Error() string { return "it delegates " + d.NS.Name.Bare() + " to other servers" }
 
-func exchange(ctx context.Context, server string, name zone.Name, rrtype uint16, recursive bool) (*dns.Msg, error) {
-	question := new(dns.Msg).SetQuestion(name.String(), rrtype).SetEdns0(1232, !recursive)
-	question.RecursionDesired = recursive
+func exchange(ctx context.Context, server string, name zone.Name, rrtype uint16) (*dns.Msg, error) {
+	question := new(dns.Msg).SetQuestion(name.String(), rrtype).SetEdns0(1232, true)
+	question.RecursionDesired = false
 	reply, _, err := (&dns.Client{Timeout: attemptTimeout}).ExchangeContext(ctx, question, server)
 	// TCP also gets past rate limiting, which drops UDP replies when many are read back.
 	if isTimeout(err) && ctx.Err() == nil || err == nil && reply.Truncated {
@@ -74,6 +98,16 @@ func exchange(ctx context.Context, server string, name zone.Name, rrtype uint16,
 		return nil, fmt.Errorf("it answers %s", dns.RcodeToString[reply.Rcode])
 	}
 	return reply, nil
+}
+
+func glueIn(section []dns.RR) map[zone.Name][]string {
+	glue := map[zone.Name][]string{}
+	for _, rr := range section {
+		if set, err := zone.FromRR(rr); err == nil {
+			glue[set.Name] = append(glue[set.Name], AddressesIn(set)...)
+		}
+	}
+	return glue
 }
 
 func isTimeout(err error) bool {

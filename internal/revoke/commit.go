@@ -18,6 +18,9 @@ const (
 )
 
 func (r *revocation) commit(ctx context.Context, choice *Choice) error {
+	if choice.key != nil {
+		return r.commitKey(ctx, choice.key)
+	}
 	if r.Unmanaged {
 		return r.commitUnmanaged(ctx, choice.unmanaged)
 	}
@@ -35,7 +38,8 @@ func (r *revocation) commit(ctx context.Context, choice *Choice) error {
 // commitBatch revokes a batch. If that fails, it tries each zone's part alone, so that one zone's trouble spares no other's keys.
 // alone is true if one identity is named. Among several, one that was revoked before is not brought back by a rekey.
 func (r *revocation) commitBatch(ctx context.Context, names []zone.Name, alone bool) error {
-	var revoked, toRekey []zone.Name
+	var revoked, toRekey, kept, aliases []zone.Name
+	var keys []Key
 	byZone := map[int64][]zone.Name{}
 	err := r.writeUrgently(ctx, func(ch *change.Change) error {
 		ids, err := ch.Identities(names...)
@@ -43,16 +47,34 @@ func (r *revocation) commitBatch(ctx context.Context, names []zone.Name, alone b
 			return err
 		}
 		for _, id := range ids {
-			if byZone[id.Zone] = append(byZone[id.Zone], id.Name); id.Revocation == nil || alone {
+			byZone[id.Zone] = append(byZone[id.Zone], id.Name)
+		}
+		var ending []*change.Identity
+		for _, id := range ids {
+			if r.Rekey && awaitsFirstDelivery(id) {
+				if kept = append(kept, id.Name); err == nil {
+					err = ch.ReadBackAll(id)
+				}
+				continue
+			}
+			if id.Revocation == nil || alone {
 				toRekey = append(toRekey, id.Name)
 			}
+			if id.Revocation == nil && id.Target() != "" {
+				aliases = append(aliases, id.Name)
+			}
+			ending, keys = append(ending, id), append(keys, liveKeys(id)...)
 		}
-		revoked, err = ch.Revoke(ids, r.Reason)
+		if err != nil {
+			return err
+		}
+		revoked, err = ch.Revoke(ending, r.Reason)
 		return err
 	})
 	switch {
 	case err == nil:
-		r.result.Revoked = append(r.result.Revoked, revoked...)
+		r.result.Revoked, r.result.Keys = append(append(r.result.Revoked, revoked...), kept...), append(r.result.Keys, keys...)
+		r.rekeyed, r.aliases = append(r.rekeyed, kept...), append(r.aliases, aliases...)
 		if r.Rekey {
 			r.rekey(ctx, toRekey)
 		}
@@ -70,6 +92,38 @@ func (r *revocation) commitBatch(ctx context.Context, names []zone.Name, alone b
 	return nil
 }
 
+// commitFurtherKeys revokes what has come to light since the commit, and reports whether there was anything:
+// copies of a key at providers, or later keys of an identity whose state went back in time.
+func (r *revocation) commitFurtherKeys(ctx context.Context, choice *Choice) bool {
+	if choice.key != nil {
+		return r.commitCopies(ctx, choice.key)
+	}
+	return !r.Unmanaged && r.commitLaterKeys(ctx)
+}
+
+func (r *revocation) commitLaterKeys(ctx context.Context) bool {
+	var later []zone.Name
+	r.fail(r.state.Read(ctx, func(ch *change.Change) error {
+		if ch.Head.Rollback == nil {
+			return nil
+		}
+		ids, err := ch.Identities(r.result.Revoked...)
+		for _, id := range ids {
+			if id.Withheld != nil && !slices.Contains(r.revokedTwice, id.Name) {
+				later = append(later, id.Name)
+			}
+		}
+		return err
+	}))
+	if r.revokedTwice = append(r.revokedTwice, later...); len(later) == 0 {
+		return false
+	}
+	r.rekeyed = slices.DeleteFunc(r.rekeyed, func(name zone.Name) bool { return slices.Contains(later, name) })
+	r.fail(r.commitBatch(ctx, later, true))
+	r.addRevoked(nil)
+	return true
+}
+
 // writeUrgently commits fn ahead of other work, and notes the zones that it left something pending in.
 func (r *revocation) writeUrgently(ctx context.Context, fn func(*change.Change) error) error {
 	var committed *change.Change
@@ -83,4 +137,8 @@ func (r *revocation) writeUrgently(ctx context.Context, fn func(*change.Change) 
 		r.touched[id] = true
 	}
 	return nil
+}
+
+func (r *revocation) addRevoked(names []zone.Name) {
+	r.result.Revoked = slices.Compact(slices.SortedFunc(slices.Values(append(r.result.Revoked, names...)), store.CompareNames))
 }

@@ -4,13 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/change"
-	"github.com/keyzone/keyzone/internal/fault"
-	"github.com/keyzone/keyzone/internal/state"
-	"github.com/keyzone/keyzone/internal/store"
-	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -49,27 +46,38 @@ func (r *revocation) rekey(ctx context.Context, names []zone.Name) {
 			r.result.Failures = append(r.result.Failures, fmt.Errorf("revoked, but not rekeyed: %w", err))
 			return
 		}
-		r.result.Rekeyed, r.result.Failures, names = append(r.result.Rekeyed, rekeyed...), append(r.result.Failures, failures...), names[done:]
+		r.rekeyed, r.result.Failures, names = append(r.rekeyed, rekeyed...), append(r.result.Failures, failures...), names[done:]
 	}
 }
 
-// Reinstate brings a revoked identity back with a new key. The next run publishes it.
-// An identity whose holder keeps the private half needs the new public key, here or in its declaration.
-func Reinstate(ctx context.Context, s *state.State, name zone.Name, key records.PublicKey, reason string) error {
-	return s.Write(ctx, store.Ordinary, func(ch *change.Change) error {
-		id, err := ch.KnownIdentity(name)
-		if err != nil {
+// awaitsFirstDelivery reports whether an identity's only key was made after a revocation, and cannot have reached
+// a signer: no run delivers a key before every server has shown it. Revoking that key would protect nobody.
+func awaitsFirstDelivery(id *change.Identity) bool {
+	key := id.Newest(selectors.Pending)
+	if key == nil || id.InService() || !key.Custody.Delivered() || id.Newest(selectors.Revoked) == nil || id.Withheld != nil {
+		return false
+	}
+	_, seen := id.Settles(key.Label)
+	return !seen && id.Failure == nil && id.Delivered.Fingerprint != key.PublicKey().Fingerprint()
+}
+
+// sortRekeyed tells the identities whose signers have the new key from those that are still to get it.
+func (r *revocation) sortRekeyed(ctx context.Context) error {
+	r.result.Rekeyed, r.result.RekeyPending = nil, nil
+	for batch := range slices.Chunk(r.rekeyed, batchSize) {
+		if err := r.state.Read(ctx, func(ch *change.Change) error {
+			ids, err := ch.Identities(batch...)
+			for _, id := range ids {
+				if id.Newest(selectors.Active) != nil {
+					r.result.Rekeyed = append(r.result.Rekeyed, id.Name)
+				} else {
+					r.result.RekeyPending = append(r.result.RekeyPending, id.Name)
+				}
+			}
+			return err
+		}); err != nil {
 			return err
 		}
-		if !key.IsZero() {
-			if id.Spec.Custody() != selectors.External {
-				return fault.Inputf("keyzone makes the keys of %s, so it takes no public key", name.Bare())
-			}
-			if key.Algorithm != id.Spec.Algorithm {
-				return fault.Inputf("%s takes an %s key, and this one is %s", name.Bare(), id.Spec.Algorithm, key.Algorithm)
-			}
-			id.Spec.PublicKey = key.Bytes
-		}
-		return ch.Reinstate(id, reason)
-	})
+	}
+	return nil
 }

@@ -23,7 +23,11 @@ import (
 // Result is what the kill switch did, and for how long the keys can still be used.
 type Result struct {
 	Revoked []zone.Name `json:"revoked"`
-	Rekeyed []zone.Name `json:"rekeyed,omitempty"`
+	// Keys lists the keys that have ended.
+	Keys []Key `json:"keys,omitempty"`
+	// Rekeyed lists the identities whose signers have a new key. Those in RekeyPending have one that is yet to be delivered.
+	Rekeyed      []zone.Name `json:"rekeyed,omitempty"`
+	RekeyPending []zone.Name `json:"rekey_pending,omitempty"`
 	// NotRevoked lists the identities whose revocation could not be committed.
 	NotRevoked []zone.Name `json:"not_revoked,omitempty"`
 
@@ -41,30 +45,32 @@ type Result struct {
 	Notes       []string  `json:"notes,omitempty"`
 
 	Failures []error `json:"-"`
+
+	rest *revocation
 }
 
-// report works out the exposure, and takes the keys away from their signers and tokens.
+// report works out the exposure. It empties the signers' folders, and only starts the deliveries that run a command.
 func (r *revocation) report(ctx context.Context) *Result {
 	deliveries, err := r.measure(ctx)
 	if err == nil {
 		_, err = r.run.Deliver(ctx, deliveries)
 	}
-	if err == nil {
-		err = r.run.DestroyEndedKeys(ctx)
-	}
-	r.result.Failures = append(r.result.Failures, r.run.Failures()...)
 	r.fail(err)
+	r.gather(ctx)
 	return &r.result
 }
 
 // measure fills in the result from the state, and gives the identities with a delivery to make or to take back.
 func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err error) {
 	result := &r.result
-	result.Confirmed, result.CachedUntil = true, r.state.Now()
+	result.Confirmed, result.CachedUntil, result.Zones = !r.unsearched, r.state.Now().Add(selectors.HeldFor(r.copyTTL)), nil
 	notes, open := map[string]bool{}, map[int64]bool{}
 	for batch := range slices.Chunk(result.Revoked, batchSize) {
 		err := r.state.Read(ctx, func(ch *change.Change) error {
 			ids, err := ch.Identities(batch...)
+			if ch.Head.Rollback != nil {
+				notes[ch.Head.Rollback.String()+"; run `keyzone recover`"] = true
+			}
 			watched := slices.Clone(batch)
 			for i := 0; err == nil && i < len(ids); i++ {
 				id := ids[i]
@@ -92,33 +98,45 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 	for _, name := range r.run.Strangers() {
 		notes[fmt.Sprintf("a record that keyzone did not publish stays at %s; to revoke it too: keyzone revoke --unmanaged %[1]s", name.Bare())] = true
 	}
-	result.Notes = append(result.Notes, slices.Sorted(maps.Keys(notes))...)
-	return deliveries, r.measureZones(ctx, open)
+	err = r.measureZones(ctx, open, notes)
+	for _, note := range slices.Sorted(maps.Keys(notes)) {
+		if !slices.Contains(result.Notes, note) {
+			result.Notes = append(result.Notes, note)
+		}
+	}
+	return deliveries, err
 }
 
 // measureZones lists each zone's servers. open marks the zones in which a revoked identity is still pending.
-func (r *revocation) measureZones(ctx context.Context, open map[int64]bool) error {
+func (r *revocation) measureZones(ctx context.Context, open map[int64]bool, notes map[string]bool) error {
 	for _, zoneID := range slices.Sorted(maps.Keys(r.touched)) {
 		confirmation, looked := r.run.Observed(zoneID)
 		var z *store.Zone
 		if err := r.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
 			z, err = tx.ZoneByID(zoneID)
 			return err
-		}); err != nil || z == nil {
+		}); err != nil {
 			r.result.Confirmed = false
 			return err
+		} else if z == nil { // a host that the zone has finished leaving
+			continue
 		}
 		if !looked { // a running server has confirmed it first
-			servers, _ := r.observer.Servers(ctx, z)
-			confirmation = observe.Confirmation{Zone: z.Name(), Servers: len(servers)}
+			confirmation = r.observer.Count(ctx, z)
+		}
+		for _, note := range confirmation.Notes {
+			notes[note] = true
+		}
+		if z.Moving() {
+			confirmation.Host = z.Host()
 		}
 		if !open[zoneID] {
-			confirmation.Lagging = nil
-		} else if r.result.Confirmed = false; len(confirmation.Lagging) == 0 {
+			confirmation.Lagging, confirmation.Open = nil, nil
+		} else if r.result.Confirmed = false; len(confirmation.Lagging)+len(confirmation.Open) == 0 {
 			confirmation.Lagging = z.Lagging
 		}
 		if confirmation.File = z.Config.ConfirmedByFile(); confirmation.File != "" {
-			confirmation.Servers = 0
+			confirmation.Servers = max(confirmation.Servers-1, 0)
 		}
 		confirmation.Confirmed = !open[zoneID]
 		r.result.Zones = append(r.result.Zones, confirmation)
@@ -128,7 +146,7 @@ func (r *revocation) measureZones(ctx context.Context, open map[int64]bool) erro
 
 // widenForCopies moves the result's bounds out to those of an identity's copies.
 func widenForCopies(ch *change.Change, id *change.Identity, result *Result) error {
-	if len(id.Copies) == 0 {
+	if len(id.Copies) == 0 && id.CopyTTL == 0 {
 		return nil
 	}
 	result.CachedUntil = times.Later(result.CachedUntil, ch.Now.Add(selectors.HeldFor(id.CopyTTL)))

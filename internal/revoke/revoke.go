@@ -13,6 +13,7 @@ import (
 	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
 )
 
 // Revoker revokes the keys of one state. It is safe for concurrent use.
@@ -35,6 +36,10 @@ type Request struct {
 	Scope    config.Scope
 	// Unmanaged has the patterns name records that keyzone did not publish, in full.
 	Unmanaged bool
+	// Key, in place of patterns, names one key: a file that holds its private or public half, that half's text, or its fingerprint.
+	Key string
+	// ListKeys has the choice list every key, also where no name is a label.
+	ListKeys bool
 
 	Reason string
 	// Rekey puts a fresh key in place of the revoked ones.
@@ -56,10 +61,19 @@ type revocation struct {
 	result Result
 	// touched holds the zones that have something to confirm.
 	touched map[int64]bool
+	// rekeyed lists the identities that have a new key, and aliases those just revoked that send verifiers elsewhere.
+	rekeyed, aliases []zone.Name
+	// revokedTwice lists the identities that DNS showed later keys of.
+	revokedTwice []zone.Name
+	// unsearched is true if a provider that may hold a copy of the key could not be read.
+	unsearched bool
+	// copyTTL is the longest of the revoked records that belong to no identity.
+	copyTTL uint32
 }
 
 // Revoke is the kill switch. Once a name is in the result it stays revoked,
 // whatever else fails, and every later run goes on with what is unconfirmed.
+// The caller reports the result, and then calls its Complete.
 func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) {
 	// Choose.
 	choice, err := k.choose(ctx, request)
@@ -70,9 +84,10 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 		return nil, err
 	}
 	r := &revocation{Revoker: k, Request: request, touched: map[int64]bool{}}
-	r.run = k.scheduler.Begin(schedule.Options{Wait: request.Wait, Priority: store.Urgent})
+	r.result.rest, r.run = r, k.scheduler.Begin(schedule.Options{Wait: request.Wait, Priority: store.Urgent})
 
-	// Commit, ahead of every other writer.
+	// Commit, ahead of every other writer. A state that went back in time must not reuse a serial.
+	r.fail(k.observer.LookForRollback(ctx, choice.zones, false))
 	turn, err := k.state.Store().Hurry(ctx)
 	if err != nil {
 		return nil, err
@@ -86,10 +101,12 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 
 	// Publish and observe, each zone on its own, until all its servers agree or the wait is over.
 	start := k.state.Uptime()
-	r.fail(r.untilConfirmed(ctx, func(z *store.Zone) (observe.Confirmation, error) {
-		refusal := r.run.Publish(ctx, z, true)
-		return r.run.Observe(ctx, z, true, refusal)
-	}))
+	for more := true; more; more = r.commitFurtherKeys(ctx, choice) {
+		r.fail(r.untilConfirmed(ctx, func(z *store.Zone) (observe.Confirmation, error) {
+			refusal := r.run.Publish(ctx, z, true)
+			return r.run.Observe(ctx, z, true, refusal)
+		}))
+	}
 	r.result.Took = k.state.Uptime() - start
 
 	// Report what is committed, even if the wait was interrupted.

@@ -10,8 +10,10 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyrecord"
+	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
@@ -85,6 +87,7 @@ func (r *revocation) commitUnmanaged(ctx context.Context, all []unmanaged) error
 			if err != nil {
 				return err
 			}
+			r.result.Keys = append(r.result.Keys, keysIn(u.found)...)
 			if revoked = append(append(revoked, id.Name), others...); id.Revocation == nil {
 				notes = append(notes, fmt.Sprintf("only the record that keyzone did not publish is revoked; its own key for %s still works", id.Name.Bare()))
 			}
@@ -162,4 +165,40 @@ func takeOver(ch *change.Change, u unmanaged, home *change.Zone) *change.Identit
 		id.Keys = []selectors.Key{key}
 	}
 	return id
+}
+
+func (k *Revoker) chooseUnmanaged(ctx context.Context, texts []string, choice *Choice) error {
+	for _, text := range texts {
+		if match.IsGlob(text) {
+			return fault.Input(fmt.Errorf("--unmanaged takes full names, not a pattern such as %q", text), "`keyzone import` lists a zone's identity records")
+		}
+		name, err := config.ParseName(text)
+		if err != nil {
+			return fault.Input(err, "")
+		}
+		if !slices.Contains(choice.Names, name) {
+			choice.Names = append(choice.Names, name)
+		}
+	}
+	session := k.publisher.Begin(publish.Options{})
+	for _, name := range choice.Names {
+		found, err := k.findUnmanaged(ctx, session, name)
+		if err != nil {
+			return err
+		}
+		choice.unmanaged, choice.Keys = append(choice.unmanaged, found), append(choice.Keys, keysIn(found.found)...)
+	}
+	return nil
+}
+
+// keysIn describes the keys of records that keyzone did not publish.
+func keysIn(found []zone.Record) (keys []Key) {
+	for _, record := range found {
+		if record.Type == dns.TypeTXT {
+			for _, key := range records.KeysIn(zone.JoinTXT(record.Data)) {
+				keys = append(keys, Key{Record: record.Name, Algorithm: key.Algorithm, Fingerprint: key.Fingerprint()})
+			}
+		}
+	}
+	return keys
 }

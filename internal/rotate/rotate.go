@@ -58,6 +58,8 @@ func mayRotate(ch *change.Change, id *change.Identity) error {
 	switch _, free, ok := id.NextLabel(ch.Now); {
 	case id.Revocation != nil:
 		return fault.WithHint(fmt.Errorf("%s is revoked", name), "`keyzone reinstate` brings it back with a new key")
+	case id.Withheld != nil:
+		return fault.WithHint(fmt.Errorf("%s is withheld, since the state went back in time", name), "run `keyzone recover` first")
 	case id.Removed:
 		return fmt.Errorf("%s is no longer declared", name)
 	case id.Spec.Custody() == selectors.NoKey:

@@ -3,12 +3,14 @@ package schedule
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -47,6 +49,9 @@ func (r *Run) Observe(ctx context.Context, z *store.Zone, onlyUrgent bool, refus
 		OnlyUrgent: onlyUrgent, Refused: refusal != nil,
 		InSync: func(ctx context.Context, receipt string) (bool, error) { return r.providers.InSync(ctx, z, receipt) },
 	})
+	if _, byName := errors.AsType[*publish.Refusal](refusal); byName {
+		return result, cmp.Or(err, refusal)
+	}
 	return result, cmp.Or(refusal, err)
 }
 
@@ -67,12 +72,14 @@ type ZoneFilter func(*store.Tx, *store.Zone) (bool, error)
 // EachUnconfirmed calls confirm, side by side, on the unconfirmed zones that wanted picks. One that fails is left alone afterwards.
 func (r *Run) EachUnconfirmed(ctx context.Context, wanted ZoneFilter, confirm func(*store.Zone) (observe.Confirmation, error)) (progressed bool, err error) {
 	var zones []*store.Zone
-	err = r.state.Store().Read(ctx, func(tx *store.Tx) error {
-		unconfirmed, err := tx.ZonesUnconfirmed()
+	err = r.state.Read(ctx, func(ch *change.Change) error {
+		unconfirmed, err := ch.Tx.ZonesUnconfirmed()
 		for i := 0; err == nil && i < len(unconfirmed); i++ {
 			z, want := unconfirmed[i], false
-			remote := !z.Config.Served() || len(z.Config.Witnesses()) > 0
-			if want, err = wanted(tx, z); want && !r.failedZones[z.ID] && (!r.options.Quick || !remote) {
+			if want, err = wanted(ch.Tx, z); want && r.options.Quick {
+				want, err = observe.IsTrial(ch, z)
+			}
+			if want && !r.zoneHasFailed(z.ID) {
 				zones = append(zones, z)
 			}
 		}
@@ -93,7 +100,9 @@ func (r *Run) EachUnconfirmed(ctx context.Context, wanted ZoneFilter, confirm fu
 			r.mu.Lock()
 			r.zones[z.ID], progressed = result, progressed || result.Progressed
 			r.mu.Unlock()
-			if err != nil {
+			if _, byName := errors.AsType[*publish.Refusal](err); byName {
+				return r.namesRefused(ctx, z, err)
+			} else if err != nil {
 				return r.ZoneFailed(ctx, z.ID, err)
 			}
 			return nil
@@ -128,7 +137,7 @@ func (s *Scheduler) RunFor(ctx context.Context, names []zone.Name, wait time.Dur
 			return err == nil, err
 		}
 		if looked {
-			if len(r.failures) > 0 || s.state.Uptime()-start >= wait {
+			if len(r.Failures()) > 0 || s.state.Uptime()-start >= wait {
 				return false, nil
 			}
 			if err := s.state.Clock.Sleep(ctx, pause); err != nil {

@@ -20,7 +20,7 @@ func (r *Run) deliverDue(ctx context.Context) (progressed bool, err error) {
 	}); err != nil {
 		return false, err
 	}
-	return r.Deliver(ctx, slices.DeleteFunc(store.NamesOf(due), func(name zone.Name) bool { return r.failedIDs[name] }))
+	return r.Deliver(ctx, slices.DeleteFunc(store.NamesOf(due), func(name zone.Name) bool { return r.identityHasFailed(name) }))
 }
 
 // Deliver makes, or takes back, the deliveries that are due for the identities.
@@ -28,31 +28,59 @@ func (r *Run) Deliver(ctx context.Context, names []zone.Name) (progressed bool, 
 	return r.deliveries.Deliver(ctx, names)
 }
 
-// finishSwaps waits for the caches of keys that are swapped in, and delivers those keys.
-func (r *Run) finishSwaps(ctx context.Context) error {
+// finishDeliveries stays until the run's commands have ended and, if asked to, until the keys
+// that were swapped in place are delivered. After each, it publishes what follows from it.
+func (r *Run) finishDeliveries(ctx context.Context) error {
+	for announced := map[zone.Name]bool{}; !r.options.Detached; {
+		swap, err := r.nextSwap(ctx, announced)
+		if err != nil || !swap.Set && !r.deliveries.Outstanding() {
+			return err
+		}
+		if err := r.deliveries.Wait(ctx, swap); err != nil {
+			return err
+		}
+		if swap.Set {
+			r.waited = 0
+		}
+		if err := r.Repeat(ctx, r.noticeClock, r.deliverDue, r.confirmZones); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// AwaitCommands returns once the run's delivery commands have ended.
+func (r *Run) AwaitCommands(ctx context.Context) (err error) {
+	for err == nil && r.deliveries.Outstanding() {
+		err = r.deliveries.Wait(ctx, store.Moment{})
+	}
+	return err
+}
+
+// nextSwap gives the time at which caches have the next key that was swapped in place.
+func (r *Run) nextSwap(ctx context.Context, announced map[zone.Name]bool) (next store.Moment, err error) {
 	const limit = 5 * time.Minute
-	var waits []time.Time
-	err := r.state.Read(ctx, func(ch *change.Change) error {
+	if !r.options.FinishSwaps {
+		return next, nil
+	}
+	err = r.state.Read(ctx, func(ch *change.Change) error {
 		due, err := ch.Tx.DeliveriesDue(ch.Now.Add(limit))
 		if err != nil {
 			return err
 		}
 		ids, err := ch.Identities(store.NamesOf(due)...)
 		for _, id := range ids {
-			if key := id.Newest(selectors.Pending); key != nil && key.Swapped && !r.failedIDs[id.Name] {
-				waits = append(waits, id.Deliver.At)
+			if key := id.Newest(selectors.Pending); key == nil || !key.Swapped || r.identityHasFailed(id.Name) || r.deliveries.Occupied(id.Name) {
+				continue
+			}
+			if next = next.Earlier(id.Deliver); !announced[id.Name] {
+				announced[id.Name] = true
 				r.logger.Info("waiting for caches, to deliver a key that changed in place", "identity", id.Name.Bare(), "until", id.Deliver.At.Format(time.TimeOnly)+" UTC")
 			}
 		}
 		return err
 	})
-	slices.SortFunc(waits, time.Time.Compare)
-	for i := 0; err == nil && i < len(waits); i++ {
-		if err = r.state.Clock.Sleep(ctx, min(limit, waits[i].Sub(r.state.Now()))); err == nil {
-			err = r.Repeat(ctx, r.noticeClock, r.deliverDue, r.confirmZones)
-		}
-	}
-	return err
+	return next, err
 }
 
 // DestroyEndedKeys removes ended keys from their tokens. A transaction cannot do

@@ -8,10 +8,16 @@ package schedule
 
 import (
 	"context"
+	"errors"
 	"log/slog"
+	"maps"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/state"
@@ -27,12 +33,16 @@ type Scheduler struct {
 	state     *state.State
 	publisher *publish.Publisher
 	observer  *observe.Observer
+	deliverer *delivery.Deliverer
 	logger    *slog.Logger
+	// nextLook is the uptime at which a server next asks every secondary for its serial.
+	nextLook atomic.Int64
+	suspect  atomic.Bool
 }
 
 // New gives a scheduler. logger hears of trouble that does not fail the work at hand.
 func New(s *state.State, publisher *publish.Publisher, observer *observe.Observer, logger *slog.Logger) *Scheduler {
-	return &Scheduler{state: s, publisher: publisher, observer: observer, logger: logger}
+	return &Scheduler{state: s, publisher: publisher, observer: observer, deliverer: delivery.New(s), logger: logger}
 }
 
 // Options says how far a run goes.
@@ -46,6 +56,8 @@ type Options struct {
 	Quick bool
 	// ListEvery is how often each provider's zone is listed for drift. With zero, every run does.
 	ListEvery time.Duration
+	// Detached leaves the deliveries that run a command to go on after the run. Close waits for them.
+	Detached bool
 	// Priority is Urgent for the kill switch.
 	Priority store.Priority
 }
@@ -54,6 +66,11 @@ type Options struct {
 type Report struct {
 	Unconfirmed []observe.Confirmation
 	Failures    []error
+	// Notes names the nameservers that could not be checked.
+	Notes []string
+	// Began is the time up to which the run has tried all that was due. Delivering is true if a delivery is due all the same.
+	Began      time.Time
+	Delivering bool
 }
 
 // RunDue does all that is due: it takes steps, signs, publishes, confirms and
@@ -61,9 +78,14 @@ type Report struct {
 // in the report and stops no other; the error is for trouble with the state.
 func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error) {
 	r := s.Begin(options)
+	if !options.Detached {
+		defer s.Close()
+	}
 	err := r.Repeat(ctx,
 		r.finishRevocations,
 		r.noticeClock,
+		r.lookForRollback,
+		r.followMoves,
 		r.repairDrift,
 		r.takeSteps,
 		r.maintainZones,
@@ -74,26 +96,36 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 		return Report{}, err
 	}
 	r.resignFailedZones(ctx)
-	if options.FinishSwaps {
-		if err := r.finishSwaps(ctx); err != nil {
+	for _, last := range []func(context.Context) error{r.finishDeliveries, r.writeCounters, r.DestroyEndedKeys, r.noteRecoveries} {
+		if err := last(ctx); err != nil {
 			return Report{}, err
 		}
-	}
-	if err := r.DestroyEndedKeys(ctx); err != nil {
-		return Report{}, err
 	}
 	return r.report(ctx)
 }
 
+// Close waits for the deliveries that are still running.
+func (s *Scheduler) Close() { s.deliverer.Close() }
+
 func (r *Run) report(ctx context.Context) (Report, error) {
-	report := Report{Failures: r.failures}
+	report := Report{Failures: r.Failures(), Began: r.horizon}
+	for _, id := range slices.Sorted(maps.Keys(r.zones)) {
+		report.Notes = append(report.Notes, r.zones[id].Notes...)
+	}
 	var lastGood time.Time
 	err := r.state.Read(ctx, func(ch *change.Change) error {
 		zones, err := ch.Tx.ZonesUnconfirmed()
 		for _, z := range zones {
 			report.Unconfirmed = append(report.Unconfirmed, observe.Confirmation{Zone: z.Name(), Servers: r.zones[z.ID].Servers, Lagging: z.Lagging})
 		}
-		lastGood = ch.Head.LastGoodRun
+		if lastGood = ch.Head.LastGoodRun; ch.Head.Rollback != nil {
+			report.Failures = append(report.Failures, fault.WithHint(errors.New(ch.Head.Rollback.String()), "`keyzone recover` compares it with DNS, and asks what to do"))
+		}
+		if err != nil || !r.options.Detached {
+			return err
+		}
+		due, err := ch.Tx.DeliveriesDue(r.horizon)
+		report.Delivering = len(due) > 0
 		return err
 	})
 	// Not on every run, so that an idle one writes nothing.

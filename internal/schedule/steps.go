@@ -23,7 +23,7 @@ func (r *Run) noticeClock(ctx context.Context) (bool, error) {
 		r.horizon = times.Earlier(r.horizon, reading.Wall)
 		return ch.CheckMaster()
 	})
-	if err != nil || !stepped {
+	if r.clockStepped = r.clockStepped || stepped; err != nil || !stepped {
 		return false, err
 	}
 	return false, r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
@@ -49,12 +49,12 @@ func (r *Run) takeSteps(ctx context.Context) (progressed bool, err error) {
 	}
 	byZone := map[int64][]zone.Name{}
 	for _, one := range due {
-		if !r.failedIDs[one.Name] {
+		if !r.identityHasFailed(one.Name) {
 			byZone[one.Zone] = append(byZone[one.Zone], one.Name)
 		}
 	}
 	for _, zoneID := range slices.Sorted(maps.Keys(byZone)) {
-		for names := byZone[zoneID]; len(names) > 0 && !r.failedZones[zoneID]; progressed = true {
+		for names := byZone[zoneID]; len(names) > 0 && !r.zoneHasFailed(zoneID); progressed = true {
 			done, err := r.stepBatch(ctx, names[:min(len(names), stepBatchSize)])
 			if names = names[done:]; err != nil {
 				if err := r.ZoneFailed(ctx, zoneID, err); err != nil {

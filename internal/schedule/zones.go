@@ -2,7 +2,6 @@ package schedule
 
 import (
 	"context"
-	"maps"
 
 	"golang.org/x/sync/errgroup"
 
@@ -20,7 +19,7 @@ func (r *Run) maintainZones(ctx context.Context) (progressed bool, err error) {
 		return false, err
 	}
 	for _, z := range due {
-		if r.failedZones[z.ID] || r.options.Quick && change.WatchesParent(z) {
+		if r.zoneHasFailed(z.ID) || r.options.Quick && change.WatchesParent(z) {
 			continue
 		}
 		progressed = !r.options.Quick
@@ -55,7 +54,7 @@ func (r *Run) maintainZone(ctx context.Context, stored *store.Zone) error {
 // resignFailedZones replaces the signatures that are due in zones whose other work
 // has failed, so that a stuck rotation or rollover does not let them run out.
 func (r *Run) resignFailedZones(ctx context.Context) {
-	for zoneID := range r.failedZones {
+	for zoneID := range r.zonesThatFailed() {
 		var err error
 		for more := true; more && err == nil; {
 			err = r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {
@@ -95,7 +94,7 @@ func (r *Run) repairDrift(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	// A zone whose revocation has just failed is listed too, since its stored ID may be the cause.
-	failed := maps.Clone(r.failedZones)
+	failed := r.zonesThatFailed()
 	var group errgroup.Group
 	group.SetLimit(zonesAtOnce)
 	for _, z := range zones {

@@ -28,6 +28,14 @@ func readAccess(ctx context.Context, s *state.State, local config.Settings) (acc
 		}
 		access = transferAccess{Policies: map[zone.Name]authserver.TransferPolicy{}}
 		usable := map[zone.Name]bool{"": true}
+		zones, err := ch.Tx.Zones()
+		for _, z := range zones { // a zone that is leaving this server keeps the keys that its secondaries have
+			for i := 0; z.Leaving != nil && z.Config.Served() && z.Config.Transfer.Allowed() && i < len(z.Leaving.TSIG); i++ {
+				if _, declared := settings.Key(z.Leaving.TSIG[i].Name); !declared {
+					settings.TSIG = append(settings.TSIG, z.Leaving.TSIG[i])
+				}
+			}
+		}
 		for _, key := range settings.TSIG {
 			secret, err := key.Reveal(ch.Unseal)
 			if own, ok := local.Key(key.Name); err != nil && ok && own.Secret.Literal != "" {
@@ -37,9 +45,8 @@ func readAccess(ctx context.Context, s *state.State, local config.Settings) (acc
 				usable[key.Name], access.Keys = true, append(access.Keys, authserver.Key{Name: key.Name, Algorithm: key.Algorithm, Secret: secret})
 			}
 		}
-		zones, err := ch.Tx.Zones()
 		for _, z := range zones {
-			if transfer := z.Config.Transfer; usable[transfer.TSIG] {
+			if transfer := z.Config.Transfer; z.Config.Served() && usable[transfer.TSIG] {
 				access.Policies[z.Name()] = authserver.TransferPolicy{Key: transfer.TSIG, Allow: transfer.Allow, Notify: transfer.Notify}
 			}
 		}

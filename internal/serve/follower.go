@@ -27,6 +27,8 @@ type follower struct {
 	local  config.Settings
 	// changed gets a signal after each commit by any process.
 	changed chan struct{}
+	// fellBehind is called when the state is found to be older than what is being served.
+	fellBehind func()
 	// lastSync is when the state could last be read, in Unix nanoseconds.
 	lastSync atomic.Int64
 
@@ -34,7 +36,9 @@ type follower struct {
 	commit, layout int64
 	restored       int64
 	file           store.FileWatch
-	served         map[zone.Name]position
+	// older is true since the state was replaced by an earlier one, other than by a restore.
+	older  bool
+	served map[zone.Name]position
 }
 
 type position struct{ id, version int64 }
@@ -94,6 +98,7 @@ func (f *follower) sync(ctx context.Context) error {
 			return nil
 		}
 		if head.Restored != f.restored || head.Commit < f.commit { // versions and serials now stand for other data
+			f.older = head.Restored <= f.restored && f.fellBehind != nil
 			for origin := range f.served {
 				f.served[origin] = position{}
 			}
@@ -126,7 +131,8 @@ func (f *follower) catchUp(tx *store.Tx, all bool) error {
 	}
 	wanted := map[zone.Name]bool{}
 	for _, z := range zones {
-		if wanted[z.Name()] = z.Config.Served(); z.Config.Served() {
+		if z.Config.Served() {
+			wanted[z.Name()] = true
 			if failure := f.catchUpZone(tx, z); failure != nil { // the other zones still get their changes
 				err = errors.Join(err, fmt.Errorf("zone %s: %w", z.Name().Bare(), failure))
 			}
@@ -142,8 +148,15 @@ func (f *follower) catchUp(tx *store.Tx, all bool) error {
 }
 
 func (f *follower) catchUpZone(tx *store.Tx, z *store.Zone) error {
-	if at, ok := f.served[z.Name()]; ok && at.id == z.ID && at.version != z.Version {
-		changes, _, err := tx.ChangesAfter(z, at.version)
+	// An earlier version may hold keys that have since been revoked. It waits until it has been compared with what is served.
+	if serial, ok := f.dns.Serial(z.Name()); ok && f.served[z.Name()].id == 0 && f.older && zone.SerialBefore(z.Serial, serial) && (z.Ahead == nil || !z.Ahead.Compared) {
+		f.fellBehind()
+		return nil
+	}
+	at, gap := f.served[z.Name()], false
+	if at.id == z.ID && at.version != z.Version {
+		changes, ok, err := tx.ChangesAfter(z, at.version)
+		gap = !ok
 		for i := 0; err == nil && i < len(changes); i++ {
 			err = f.dns.Apply(changes[i])
 		}
@@ -151,7 +164,7 @@ func (f *follower) catchUpZone(tx *store.Tx, z *store.Zone) error {
 			f.logger.Warn("the journal does not lead on; loading the whole zone", "zone", z.Name().Bare(), "error", err)
 		}
 	}
-	if serial, ok := f.dns.Serial(z.Name()); !ok || serial != z.Serial || f.served[z.Name()].id != z.ID {
+	if serial, ok := f.dns.Serial(z.Name()); !ok || gap || serial != z.Serial || at.id != z.ID {
 		builder := authserver.NewBuilder(z.Name())
 		if err := tx.Tree(z.ID).EachPacked(builder.AddPacked); err != nil {
 			return err
@@ -182,7 +195,7 @@ type journal struct{ store *store.Store }
 
 func (j journal) Changes(ctx context.Context, origin zone.Name, since uint32) (changes []zone.Changeset, err error) {
 	err = j.store.Read(ctx, func(tx *store.Tx) error {
-		z, err := tx.Zone(origin)
+		z, err := tx.ServedZone(origin)
 		if err != nil || z == nil {
 			return err
 		}

@@ -25,7 +25,7 @@ const (
 // lock. When the holder dies, another server takes over within a second.
 func (d *Daemon) runSchedule(ctx context.Context) {
 	for ctx.Err() == nil {
-		if lock, err := d.state.Store().TryLock(ctx, "scheduler"); err == nil && lock != nil {
+		if lock, err := d.state.Store().TryLock(ctx, store.SchedulerLock); err == nil && lock != nil {
 			d.logger.Info("running the schedule")
 			d.lead(ctx, lock)
 			lock.Release()
@@ -39,6 +39,7 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 	ran := make(chan struct{}, 1)
 	var hooks sync.WaitGroup
 	defer hooks.Wait()
+	defer d.scheduler.Close()
 	defer cancel()
 	hooks.Go(func() { d.tellHook(ctx, ran) })
 	hooks.Go(func() {
@@ -47,23 +48,28 @@ func (d *Daemon) lead(ctx context.Context, lock *store.Lock) {
 	})
 	retry, lastTrouble := firstRetry, ""
 	for ctx.Err() == nil {
-		report, err := d.scheduler.RunDue(ctx, schedule.Options{ListEvery: listEvery})
+		report, err := d.scheduler.RunDue(ctx, schedule.Options{ListEvery: listEvery, Detached: true})
 		signal(ran)
 		pause, failure := idleLimit, errors.Join(append(report.Failures, err)...)
 		if failure != nil && failure.Error() != lastTrouble && ctx.Err() == nil {
 			lastTrouble = failure.Error()
 			d.logger.Error("some work failed, and is tried again", "error", failure)
 		}
-		if failure == nil && len(report.Unconfirmed) == 0 {
+		if failure == nil && len(report.Unconfirmed) == 0 && !report.Delivering {
 			retry, lastTrouble = firstRetry, ""
 		} else {
 			pause, retry = retry, min(2*retry, lastRetry)
 		}
-		if failure != nil { // what failed is still due, so its time says nothing
+		if err != nil {
 			_ = d.state.Clock.Sleep(ctx, pause)
 			continue
 		}
-		if d.await(ctx, pause) {
+		// What has failed, or is still being delivered, stays due, so its time says nothing.
+		var tried time.Time
+		if failure != nil || report.Delivering {
+			tried = report.Began
+		}
+		if d.await(ctx, pause, tried, failure == nil) {
 			retry = firstRetry
 		}
 	}
@@ -79,11 +85,15 @@ func (d *Daemon) keep(ctx context.Context, lock *store.Lock) {
 	}
 }
 
-// await sleeps until something is due, for limit at most. It reports whether a commit ended the sleep.
-func (d *Daemon) await(ctx context.Context, limit time.Duration) (changed bool) {
+// await sleeps until something comes due after tried, for limit at most. With onCommit, it reports whether a commit ended the sleep.
+func (d *Daemon) await(ctx context.Context, limit time.Duration, tried time.Time, onCommit bool) (changed bool) {
+	var commits <-chan struct{}
+	if onCommit {
+		commits = d.follower.changed
+	}
 	var next store.Moment
 	if err := d.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
-		next, err = tx.NextDue()
+		next, err = tx.NextDueAfter(tried)
 		return err
 	}); err == nil && next.Set {
 		limit = min(limit, max(next.At.Sub(d.state.Now()), 10*time.Millisecond))
@@ -93,7 +103,7 @@ func (d *Daemon) await(ctx context.Context, limit time.Duration) (changed bool) 
 	select {
 	case <-ctx.Done():
 	case <-timer.C:
-	case <-d.follower.changed:
+	case <-commits:
 		select {
 		case <-timer.C:
 		case <-time.After(ownConfirmation):

@@ -67,9 +67,12 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 		MaxTCPConnections: options.Server.MaxTCPConnections, TCPIdleTimeout: options.Server.TCPIdleTimeout,
 	})
 	d.follower = newFollower(s, d.dns, options.Settings, d.logger)
-	observer := observe.New(s, query.Network{})
+	observer := observe.New(s, query.DNS{})
 	publisher := publish.New(s, observer, d.logger)
 	d.scheduler = schedule.New(s, publisher, observer, d.logger)
+	if !options.Replica {
+		d.follower.fellBehind = d.scheduler.Suspect
+	}
 	d.revoker = revoke.New(s, d.scheduler, publisher, observer)
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	d.stop = stop

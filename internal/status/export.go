@@ -41,6 +41,13 @@ func DS(ctx context.Context, s *state.State, origin zone.Name) (ds zone.RRset, w
 			return err
 		}
 		z, err := ch.KnownZone(origin)
+		if err == nil && !z.Config.Served() && z.Moving() { // it is still signed at the server that it is leaving
+			if served, failure := ch.Tx.ServedZone(origin); served != nil {
+				z, err = ch.Zone(served.ID)
+			} else {
+				err = failure
+			}
+		}
 		switch {
 		case z == nil && len(offline.Keyring.Keys) > 0:
 			ds = offline.Keyring.DS(origin, config.DefaultDNSSEC(origin).Settings)

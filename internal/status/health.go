@@ -20,6 +20,8 @@ type Health struct {
 	LastGoodRun time.Time `json:"last_good_run,omitzero"`
 	Zones       []Zone    `json:"zones"`
 	Problems    []string  `json:"problems,omitempty"`
+	// RolledBack is true while the state is known to have gone back in time.
+	RolledBack bool `json:"rolled_back,omitempty"`
 }
 
 // Zone is one zone as `status` shows it.
@@ -42,6 +44,9 @@ type Zone struct {
 	// SigningUnknown is true if it could not be learned whether the provider signs the zone.
 	SigningUnknown bool    `json:"signing_unknown,omitempty"`
 	DNSSEC         *DNSSEC `json:"dnssec,omitempty"`
+
+	// Leaving lists the hosts that the zone is moving away from.
+	Leaving []Move `json:"leaving,omitempty"`
 
 	// Problems fail `status --check`, and Notes do not.
 	Problems []string `json:"problems,omitempty"`
@@ -77,6 +82,9 @@ func ReadHealth(ctx context.Context, s *state.State) (health Health, err error) 
 			health.Problems = append(health.Problems, fmt.Sprintf(
 				"the clock is behind a change made at %s; set it right, or run `keyzone apply --trust-clock` if it was wrong then", ch.Head.Latest.Format(time.RFC3339)))
 		}
+		if health.RolledBack = ch.Head.Rollback != nil; health.RolledBack {
+			health.Problems = append(health.Problems, ch.Head.Rollback.String()+"; `keyzone recover` compares it with DNS, as a restore does")
+		}
 		events, err := ch.Tx.Events(1)
 		if err != nil {
 			return err
@@ -86,8 +94,13 @@ func ReadHealth(ctx context.Context, s *state.State) (health Health, err error) 
 		}
 		zones, err := ch.AllZones()
 		for i := 0; err == nil && i < len(zones); i++ {
+			if zones[i].Leaving != nil {
+				continue
+			}
 			var status Zone
-			status, err = describeZone(ch, zones[i])
+			if status, err = describeZone(ch, zones[i]); err == nil {
+				err = addMoves(ch, zones[i], &status)
+			}
 			health.Zones = append(health.Zones, status)
 		}
 		return err
@@ -113,6 +126,9 @@ func describeZone(ch *change.Change, z *change.Zone) (status Zone, err error) {
 		}
 		problem := fmt.Sprintf("%s is unconfirmed since %s", what, z.UnconfirmedSince.Format(time.RFC3339))
 		status.Problems = append(status.Problems, strings.Join(append([]string{problem}, z.Lagging...), "; "))
+	}
+	if z.Ahead != nil {
+		status.Problems = append(status.Problems, fmt.Sprintf("its serial stands still, so that %s keeps its later version; that gets no new signatures until `keyzone recover`", z.Ahead.Server))
 	}
 	if z.Removed {
 		status.Notes = append(status.Notes, "no longer declared; it is dropped once its identities have drained")
@@ -203,6 +219,10 @@ func hostedStatus(z *change.Zone, status *Zone) {
 	}
 	if path := z.Config.ConfirmedByFile(); path != "" {
 		status.Notes = append(status.Notes, "changes are confirmed by reading "+path+" back; list servers under `confirm` to have them asked")
+	}
+	status.Problems = append(status.Problems, z.Hosting.Conflicts...)
+	if z.Counter.Problem != "" {
+		status.Notes = append(status.Notes, "warning: the record by which a state that went back in time is noticed could not be written at _keyzone: "+z.Counter.Problem)
 	}
 	for _, warning := range z.Hosting.Warnings {
 		status.Notes = append(status.Notes, "warning: "+warning)

@@ -9,9 +9,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/miekg/dns"
+
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
@@ -113,6 +116,13 @@ func describeIdentity(ch *change.Change, id *change.Identity, stateFolder string
 		return status, err
 	} else if z != nil {
 		status.Zone = z.Name()
+		hidden, err := obstacles(z, id)
+		if status.Problems = append(status.Problems, hidden...); err != nil {
+			return status, err
+		}
+	}
+	if id.Withheld != nil {
+		status.Problems = []string{"withheld, since the state went back in time and DNS shows other keys; run `keyzone recover`"}
 	}
 	if status.Revoked {
 		status.Reason = id.Revocation.Reason
@@ -141,6 +151,40 @@ func describeIdentity(ch *change.Change, id *change.Identity, stateFolder string
 		status.Next = &NextEvent{string(step.Action), times.Later(step.At, ch.Now)}
 	}
 	return status, nil
+}
+
+// obstacles says which of a served zone's hand-written records keep an identity's from working.
+func obstacles(z *change.Zone, id *change.Identity) (problems []string, err error) {
+	if !z.Config.Served() || !id.InService() {
+		return nil, nil
+	}
+	for _, label := range id.Labels() {
+		name, _ := id.Spec.Owner(label) // it is published there
+		if hidden, err := z.Hidden(name); err != nil {
+			return nil, err
+		} else if hidden {
+			return []string{"a delegation or a DNAME in the zone's file hides it, so verifiers do not find it; remove that record, and apply"}, nil
+		}
+		if id.Enrolled { // a fleet's listing would read every name
+			continue
+		}
+		own, err := z.Share(store.FromIdentity, name)
+		if err != nil {
+			return nil, err
+		}
+		written, err := z.Share(store.FromBase, name)
+		if err != nil {
+			return nil, err
+		}
+		for _, record := range keyrecord.Split(written) {
+			if record.Type == dns.TypeNS && name != z.Name() {
+				problems = append(problems, "a delegation in the zone's file hides it, so verifiers do not find it; remove that record, and apply")
+			} else if len(own) > 0 && keyrecord.IsIdentity(record) && !keyrecord.Respells(record, own[0].Data) {
+				problems = append(problems, keyrecord.Doubled(name))
+			}
+		}
+	}
+	return problems, nil
 }
 
 func nextStep(id *selectors.Identity, now time.Time) rotation.Step {

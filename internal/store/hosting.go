@@ -14,6 +14,10 @@ type Hosting struct {
 	// Rounding holds what the provider makes of each TTL.
 	Rounding map[uint32]uint32 `json:"rounding,omitempty"`
 	Warnings []string          `json:"warnings,omitempty"`
+	// Compared is true once the zone has been compared with a state that went back in time.
+	Compared bool `json:"compared,omitempty"`
+	// Conflicts says where other people's records keep keyzone's from working, or the other way round.
+	Conflicts []string `json:"conflicts,omitempty"`
 }
 
 // Signing says whether a provider signs a zone. It is empty while that is not known.

@@ -31,6 +31,11 @@ type Identity struct {
 	// when it was revoked here. CopyTTL is the longest TTL of those records.
 	Copies  []zone.Name `json:"copies,omitempty"`
 	CopyTTL uint32      `json:"copy_ttl,omitempty"`
+	// Delegated holds the fingerprints of the keys that its alias led to when it was revoked.
+	Delegated [][]byte `json:"delegated,omitempty"`
+	// Outage is true from a failure that the hook was told of, until a step succeeds.
+	Outage   bool      `json:"outage,omitempty"`
+	Withheld *Withheld `json:"withheld,omitempty"`
 
 	Due     Moment `json:"-"`
 	Deliver Moment `json:"-"`

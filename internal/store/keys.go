@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"database/sql"
 	"errors"
@@ -144,4 +145,18 @@ func (tx *Tx) Condemned() ([]TokenKey, error) {
 // Destroyed takes a key off that list.
 func (tx *Tx) Destroyed(key TokenKey) error {
 	return tx.exec("DELETE FROM meta WHERE name = ?", condemnedPrefix+key.ID)
+}
+
+// KeysStarting gives the uses, live, hand-written or revoked, of the keys whose fingerprints start with prefix.
+func (tx *Tx) KeysStarting(prefix []byte) (uses []KeyUse, err error) {
+	end := append(slices.Clone(prefix), bytes.Repeat([]byte{0xff}, sha256.Size)...)
+	for _, query := range []string{
+		"SELECT fingerprint, identity, 0 FROM live_keys", "SELECT fingerprint, name, zone FROM file_keys", "SELECT fingerprint, identity, 0 FROM revoked_keys",
+	} {
+		some, err := collect(tx, query+" WHERE fingerprint >= ? AND fingerprint < ?", scanKeyUse, prefix, end)
+		if uses = append(uses, some...); err != nil {
+			return nil, err
+		}
+	}
+	return uses, nil
 }

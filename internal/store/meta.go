@@ -30,6 +30,11 @@ type Head struct {
 	// Restored is the Commit at which a backup last replaced the zones.
 	Restored int64    `json:"restored,omitempty"`
 	Lineage  []Branch `json:"lineage"`
+	// Installed is when a restore last made the database anew, so that running servers have yet to register in it.
+	Installed time.Time `json:"installed,omitzero"`
+	// Failing lists the zones whose failure the hook has been told of, and not yet of its end.
+	Failing  []int64   `json:"failing,omitempty"`
+	Rollback *Rollback `json:"rollback,omitempty"`
 }
 
 // Head gives the head. In a write, changes to it are stored with the commit,

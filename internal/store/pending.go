@@ -28,6 +28,8 @@ type Pending struct {
 	// Sent is when a provider was last found to hold the change. Receipt is the provider's for a write that takes time to spread.
 	Sent    time.Time `json:"sent,omitzero"`
 	Receipt string    `json:"receipt,omitempty"`
+	// Refused is why the last attempt could not write it, though the provider takes other names.
+	Refused string `json:"refused,omitempty"`
 }
 
 const selectPending = "SELECT zone, name, type, identity, urgent, data FROM pending "
@@ -64,6 +66,25 @@ func (tx *Tx) PendingAfter(zoneID int64, urgent bool, after zone.Name, limit int
 	}
 	pending, err := tx.PendingAt(zoneID, names...)
 	return pending, names[len(names)-1], err
+}
+
+// EachPending calls visit with every pending RRset of a zone, revocations first. visit may use the transaction.
+func (tx *Tx) EachPending(zoneID int64, visit func(Pending) error) error {
+	const page = 1000
+	for _, urgent := range []bool{true, false} {
+		for after, more := zone.Name(""), true; more; {
+			rows, last, err := tx.PendingAfter(zoneID, urgent, after, page)
+			for i := 0; err == nil && i < len(rows); i++ {
+				if rows[i].Urgent == urgent {
+					err = visit(rows[i])
+				}
+			}
+			if after, more = last, len(rows) > 0; err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // CountPending gives how many RRsets of a zone are pending, and how many of those are urgent.

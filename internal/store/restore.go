@@ -103,6 +103,7 @@ func (tx *Tx) ReplaceWith(from *Tx) error {
 		return err
 	}
 	head.Commit, head.Claims, head.LastID = max(head.Commit, theirs.Commit), max(head.Claims, theirs.Claims), max(head.LastID, theirs.LastID+shift)
+	head.Rollback, head.Failing = theirs.Rollback, theirs.Failing
 	if head.MasterKey = theirs.MasterKey; theirs.Latest.After(head.Latest) {
 		head.Latest = theirs.Latest
 	}

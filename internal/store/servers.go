@@ -16,6 +16,9 @@ type Server struct {
 	Wake string `json:"wake"`
 }
 
+// SchedulerLock is held by the one server that runs the schedule.
+const SchedulerLock = "scheduler"
+
 // Lock names the lock that shows the server to be alive.
 func (s Server) Lock() string { return "server/" + s.ID }
 

@@ -34,6 +34,17 @@ type Zone struct {
 	// Failure is why work on the zone last failed.
 	Failure string  `json:"failure,omitempty"`
 	Hosting Hosting `json:"hosting,omitzero"`
+	Counter Counter `json:"counter,omitzero"`
+	// Followers lists the other servers that have shown a version of a served zone.
+	Followers []string `json:"followers,omitempty"`
+	Ahead     *Ahead   `json:"ahead,omitempty"`
+
+	// Former lists the rows of the zone's earlier hosts, to which resolvers may still be led. Leaving is set on such a row.
+	Former  []int64  `json:"former,omitempty"`
+	Leaving *Leaving `json:"leaving,omitempty"`
+	// FromProvider is true if the zone was once at a provider, so that it is no trial.
+	FromProvider bool  `json:"from_provider,omitempty"`
+	Kept         *Kept `json:"kept,omitempty"`
 
 	// Signing is the DNSSEC settings in force. They outlast the declaration until it is safe to stop signing.
 	Signing *config.DNSSEC `json:"signing,omitempty"`
@@ -147,7 +158,7 @@ func scanZone(rows *sql.Rows) (*Zone, error) {
 	return &z, decodeJSON(data, &z)
 }
 
-// Zone gives a zone by name, or nil.
+// Zone gives a zone by name, or nil. Of one that is moving, it gives the new host.
 func (tx *Tx) Zone(name zone.Name) (*Zone, error) {
 	return first(tx, selectZones+"WHERE name = ?", scanZone, name.Bare())
 }
@@ -157,7 +168,7 @@ func (tx *Tx) ZoneByID(id int64) (*Zone, error) {
 	return first(tx, selectZones+"WHERE id = ?", scanZone, id)
 }
 
-// Zones gives every zone, by name.
+// Zones gives every zone, by name, after the hosts that zones are leaving.
 func (tx *Tx) Zones() ([]*Zone, error) { return collect(tx, selectZones+"ORDER BY name", scanZone) }
 
 // ZonesChanged gives the zones that were written after a commit.
@@ -196,8 +207,8 @@ func (tx *Tx) PutZone(z *Zone) error {
 		return err
 	}
 	return tx.exec(`INSERT INTO zones (id, name, changed, due, unconfirmed, hosted, data) VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id)
-		DO UPDATE SET changed = excluded.changed, due = excluded.due, unconfirmed = excluded.unconfirmed, hosted = excluded.hosted, data = excluded.data`,
-		z.ID, z.Name().Bare(), stamp, z.Due, bit(z.Unconfirmed()), bit(!z.Config.Served()), data)
+		DO UPDATE SET name = excluded.name, changed = excluded.changed, due = excluded.due, unconfirmed = excluded.unconfirmed, hosted = excluded.hosted, data = excluded.data`,
+		z.ID, z.rowName(), stamp, z.Due, bit(z.Unconfirmed()), bit(!z.Config.Served()), data)
 }
 
 // DeleteZone removes a zone and all its records.
@@ -214,13 +225,16 @@ func (tx *Tx) DeleteZone(id int64) error {
 }
 
 // NextDue gives the earliest moment at which a zone or an identity has work.
-func (tx *Tx) NextDue() (next Moment, err error) {
+func (tx *Tx) NextDue() (Moment, error) { return tx.NextDueAfter(time.UnixMilli(-1)) }
+
+// NextDueAfter is NextDue for the work that comes due after a time.
+func (tx *Tx) NextDueAfter(after time.Time) (next Moment, err error) {
 	for _, query := range []string{
-		"SELECT MIN(due) FROM zones WHERE due IS NOT NULL",
-		"SELECT MIN(due) FROM identities WHERE due IS NOT NULL",
-		"SELECT MIN(deliver) FROM identities WHERE deliver IS NOT NULL",
+		"SELECT MIN(due) FROM zones WHERE due > ?",
+		"SELECT MIN(due) FROM identities WHERE due > ?",
+		"SELECT MIN(deliver) FROM identities WHERE deliver > ?",
 	} {
-		due, err := first(tx, query, scanValue[Moment])
+		due, err := first(tx, query, scanValue[Moment], after.UnixMilli())
 		if err != nil {
 			return Moment{}, err
 		}

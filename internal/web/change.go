@@ -102,20 +102,30 @@ func (s *Server) revoke(c *call) error {
 	}
 	var chosen *revoke.Choice
 	result, err := s.Revoker.Revoke(s.workFor(c), revoke.Request{
-		Patterns: request.Names, Scope: c.token.Names, Reason: request.Reason, Rekey: request.Rekey, Wait: wait,
+		Patterns: request.Names, Scope: c.token.Names, Reason: request.Reason, Rekey: request.Rekey, Wait: wait, ListKeys: request.DryRun,
 		Agree: func(choice *revoke.Choice) error {
 			chosen = choice
 			return request.agree(len(choice.Names))
 		},
 	})
 	if errors.Is(err, errDryRun) {
-		return reply(c, http.StatusOK, map[string][]zone.Name{"would_revoke": chosen.Names})
+		return reply(c, http.StatusOK, chosen)
 	} else if err != nil {
 		return err
 	}
-	body := s.describeRevocation(c, result)
+	result.AwaitDeliveries(s.work)
+	shown := *result
+	shown.Failures = slices.Clone(result.Failures)
+	body := s.describeRevocation(c, &shown)
+	work, told := s.workFor(c), len(result.Failures)
+	defer s.completing.Go(func() {
+		result.Complete(work)
+		for _, failure := range result.Failures[told:] {
+			s.Logger.Error("part of a revocation failed", "error", failure)
+		}
+	})
 	if len(result.NotRevoked) > 0 {
-		result.Confirmed = false
+		shown.Confirmed = false
 		return reply(c, http.StatusInternalServerError, body)
 	}
 	return replyToChange(c, result.Confirmed, body)
@@ -139,6 +149,7 @@ func (r revokeRequest) agree(matches int) error {
 func (s *Server) describeRevocation(c *call, result *revoke.Result) revokeReply {
 	body, scope, all := revokeReply{Result: result}, c.token.Names, len(result.Revoked)
 	result.Revoked = slices.DeleteFunc(append([]zone.Name{}, result.Revoked...), func(name zone.Name) bool { return !scope.Has(name) })
+	result.Keys = slices.DeleteFunc(slices.Clone(result.Keys), func(key revoke.Key) bool { return !scope.Has(key.Identity) })
 	if len(result.Revoked) < all {
 		result.Notes = nil
 	}

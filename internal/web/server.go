@@ -10,6 +10,7 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/keyzone/keyzone/authserver"
@@ -57,6 +58,9 @@ type Server struct {
 	work  context.Context
 	abort context.CancelFunc
 
+	// completing holds the revocations that have been answered, and still deliver.
+	completing sync.WaitGroup
+
 	requests, badTokens *limiter
 	scrapers            scrapers
 }
@@ -89,6 +93,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, drainLimit+2*time.Second)
 	defer cancel()
 	s.http.Shutdown(ctx)
+	s.completing.Wait()
 }
 
 func (s *Server) routes() http.Handler {

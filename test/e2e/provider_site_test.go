@@ -116,7 +116,7 @@ func (h *hosted) drop(label string) {
 	}
 }
 
-// held lists example.com, but for its apex.
+// held lists example.com, but for its apex and the counter of revocations.
 func (h *hosted) held() (lines []string) {
 	h.t.Helper()
 	all, err := h.other.GetRecords(h.t.Context(), "example.com")
@@ -124,7 +124,7 @@ func (h *hosted) held() (lines []string) {
 		h.t.Fatal(err)
 	}
 	for _, record := range all {
-		if rr := record.RR(); rr.Name != "@" {
+		if rr := record.RR(); rr.Name != "@" && rr.Name != "_keyzone" {
 			lines = append(lines, rr.Name+" "+rr.Type+" "+rr.Data)
 		}
 	}

@@ -92,6 +92,17 @@ func TestProviderTTLFloorCountsForCaches(t *testing.T) {
 	})
 }
 
+// revocationCalls gives the calls of a revocation. One read and one write of the counter must follow them.
+func (h *hosted) revocationCalls() []clouds.Call {
+	h.t.Helper()
+	calls := h.cloud.Calls()
+	last := len(calls) - 2
+	if last < 0 || !strings.Contains(calls[last].URL, "_keyzone") || !calls[last+1].Writes() {
+		h.t.Fatalf("the counter does not come last in %v", calls)
+	}
+	return calls[:last]
+}
+
 func TestProviderRevocationCost(t *testing.T) {
 	onHosts(t, cloudKinds, func(t *testing.T, h *hosted) {
 		h.declare(saipFleet(1001))
@@ -100,14 +111,14 @@ func TestProviderRevocationCost(t *testing.T) {
 		h.cloud.Sign(expiry)
 		h.cloud.Calls()
 		mustContain(t, h.must("revoke", "a999"), "confirmed on 1 of 1", "replayed until "+expiry.Format("2006-01-02 15:04"))
-		calls := h.cloud.Calls()
+		calls := h.revocationCalls()
 		if len(calls) > 4 || slices.ContainsFunc(calls, func(call clouds.Call) bool {
 			return !call.Writes() && !strings.Contains(call.URL, "a999") && !strings.Contains(call.URL, "/change/")
 		}) {
 			t.Errorf("one revocation took %v", calls)
 		}
 		h.must("revoke", "--yes", "*._saip.example.com")
-		calls = h.cloud.Calls()
+		calls = h.revocationCalls()
 		if t.Logf("1,001 revocations took %d calls", len(calls)); len(calls) > 25 || len(h.held()) != 1 {
 			t.Errorf("the fleet took %d calls, and left %d records", len(calls), len(h.held()))
 		}
@@ -126,7 +137,7 @@ func TestProviderRevocationOfManyLabelsIsAsCheap(t *testing.T) {
 		}
 		h.cloud.Calls()
 		h.must("revoke", "hooks")
-		if calls := h.cloud.Calls(); len(calls) > 4 || len(h.held()) != 121 {
+		if calls := h.revocationCalls(); len(calls) > 4 || len(h.held()) != 121 {
 			t.Errorf("five labels took %v", calls)
 		}
 	})

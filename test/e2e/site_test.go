@@ -18,6 +18,9 @@ import (
 	"github.com/keyzone/keyzone/internal/testenv"
 )
 
+// noResolver is a loopback port that nothing listens on.
+const noResolver = "127.0.0.1:1"
+
 // site is one operator's folder, with its configuration and state.
 type site struct {
 	t   *testing.T
@@ -36,9 +39,13 @@ func newSite(t *testing.T, config string) *site {
 }
 
 // configure replaces the configuration. In it, $DNS stands for the server's address.
+// Unless it names a resolver, it gets one that refuses, so that the system's is never asked.
 func (s *site) configure(config string) {
 	if !strings.Contains("\n"+config, "\nserver:") {
 		config += "\nserver: {listen: [\"$DNS\"]}\n"
+	}
+	if !strings.Contains("\n"+config, "\nresolver:") {
+		config += "\nresolver: " + noResolver + "\n"
 	}
 	s.write("keyzone.yaml", strings.ReplaceAll(config, "$DNS", s.dns))
 }

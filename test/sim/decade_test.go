@@ -15,7 +15,7 @@ import (
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
-	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/rotation"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -184,7 +184,8 @@ func (d *decade) steal(s *signer) {
 		d.pass(between(d.random, time.Second, time.Hour))
 	}
 	d.must(func(ctx context.Context, c *state.State) error {
-		return revoke.Reinstate(ctx, c, s.name, records.PublicKey{}, "")
+		_, err := revoker(c).Reinstate(ctx, s.name, revoke.Reinstatement{})
+		return err
 	})
 }
 
@@ -207,7 +208,21 @@ func (d *decade) damage() {
 
 func due(step rotation.Step) store.Moment { return store.Moment{At: step.At, Set: step.Action != ""} }
 
+// The first year of the same life, for the quick run of the tests.
+func TestAYearLeavesNoGap(t *testing.T) {
+	t.Parallel()
+	d := newDecade(t, 0)
+	d.live(1)
+	for _, fault := range d.faults() {
+		t.Error(fault)
+	}
+	if !slices.ContainsFunc(d.signers, func(s *signer) bool { return len(s.tenures) > 2 }) {
+		t.Error("no key was rotated twice")
+	}
+}
+
 func TestTenYearsLeaveNoGapAndNoRevokedKey(t *testing.T) {
+	testenv.OnlyLong(t)
 	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
@@ -230,6 +245,7 @@ func TestTenYearsLeaveNoGapAndNoRevokedKey(t *testing.T) {
 }
 
 func TestTheSimulationCatchesAShortenedWait(t *testing.T) {
+	testenv.OnlyLong(t)
 	halveCacheWaits := func(id *store.Identity) {
 		for i := range id.Records {
 			id.Records[i].Wait /= 2

@@ -43,7 +43,7 @@ func newEstate(t *testing.T) *estate {
 		}
 		for above := name; above != zoneOn[server] && rrtype != dns.TypeDS; above = above.Parent() {
 			if node := nodes[above]; node != nil && len(node.Set(dns.TypeNS).Data) > 0 {
-				return query.Answer{}, &query.Delegated{}
+				return query.Answer{}, &query.Delegated{NS: node.Set(dns.TypeNS)}
 			}
 		}
 		if nodes[name] == nil {

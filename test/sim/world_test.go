@@ -124,8 +124,12 @@ func (w *world) Ask(_ context.Context, server string, name zone.Name, rrtype uin
 	return query.Answer{}, errors.New("no answer")
 }
 
-func (w *world) Nameservers(context.Context, string, zone.Name) ([]query.Server, error) {
+func (w *world) LookupNS(context.Context, string, zone.Name) ([]zone.Name, error) {
 	return nil, errors.New("the simulation has no parent zone")
+}
+
+func (w *world) LookupHost(context.Context, string, zone.Name) ([]string, error) {
+	return nil, errors.New("the simulation has no resolver")
 }
 
 // follow adds the versions that have been committed since the last call.
@@ -221,9 +225,17 @@ func scheduler(c *state.State) *schedule.Scheduler {
 }
 
 func revokeNamed(ctx context.Context, c *state.State, name zone.Name, request revoke.Request) (*revoke.Result, error) {
-	publisher, observer := outside(c)
 	request.Patterns, request.Scope = []string{name.Bare()}, config.Everything()
-	return revoke.New(c, scheduler(c), publisher, observer).Revoke(ctx, request)
+	result, err := revoker(c).Revoke(ctx, request)
+	if err == nil {
+		result.Complete(ctx)
+	}
+	return result, err
+}
+
+func revoker(c *state.State) *revoke.Revoker {
+	publisher, observer := outside(c)
+	return revoke.New(c, scheduler(c), publisher, observer)
 }
 
 func rotate(ctx context.Context, c *state.State) error {

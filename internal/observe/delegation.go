@@ -1,0 +1,223 @@
+package observe
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/query"
+	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// lookupTime bounds the search for a zone's NS hosts, and again that for their addresses.
+const lookupTime = 2 * time.Second
+
+// delegation is the servers that resolvers are led to for a zone.
+type delegation struct {
+	hosts []host
+	// ttl is that of the parent's NS set. err is set if that could not be read.
+	ttl uint32
+	err error
+}
+
+// host is one NS host of a zone.
+type host struct {
+	name zone.Name
+	// delegated is true if the parent names it, and own if the zone as keyzone serves it does.
+	delegated, own bool
+	// answering holds the addresses that answer for the zone, and soa what each gave.
+	answering []string
+	soa       []zone.RRset
+	// problem says why some address does not. dead is true if that is the host's fault, and not the resolver's.
+	problem error
+	dead    bool
+}
+
+// delegationCache spares a busy server the search before every confirmation.
+type delegationCache struct {
+	mu    sync.Mutex
+	zones map[int64]cachedDelegation
+}
+
+type cachedDelegation struct {
+	delegation
+	layout int64
+	at     time.Duration
+}
+
+// delegationOf finds a zone's NS hosts, unless that was done within maxAge. A trial has none.
+func (o *Observer) delegationOf(ctx context.Context, z *store.Zone, maxAge time.Duration) (delegation, error) {
+	var trial bool
+	var layout int64
+	var resolver string
+	var apex query.Answer
+	if err := o.state.Read(ctx, func(ch *change.Change) (err error) {
+		settings, err := ch.Tx.Settings()
+		if err != nil {
+			return err
+		}
+		layout, resolver = ch.Head.Layout, settings.Resolver
+		if trial, err = IsTrial(ch, z); err == nil && !trial && z.Config.Served() {
+			apex, err = storedNS(ch.Tx.Tree(z.ID), z.Name())
+		}
+		return err
+	}); err != nil || trial || z.Config.Catalog {
+		return delegation{}, err
+	}
+	cache := &o.delegations
+	cache.mu.Lock()
+	cached, ok := cache.zones[z.ID]
+	cache.mu.Unlock()
+	if ok && cached.layout == layout && o.state.Uptime()-cached.at < maxAge {
+		return cached.delegation, nil
+	}
+	found := o.findDelegation(ctx, z, resolver, apex)
+	if ctx.Err() != nil {
+		return delegation{}, context.Cause(ctx)
+	}
+	cached = cachedDelegation{found, layout, o.state.Uptime()}
+	cache.mu.Lock()
+	defer cache.mu.Unlock()
+	if cache.zones == nil {
+		cache.zones = map[int64]cachedDelegation{}
+	}
+	cache.zones[z.ID] = cached
+	return found, nil
+}
+
+// IsTrial reports whether nothing suggests that anyone else knows of a zone.
+func IsTrial(ch *change.Change, z *store.Zone) (bool, error) {
+	declared := z.Config
+	if !declared.Served() || z.FromProvider || z.Moving() || declared.Transfer.Allowed() || len(declared.Witnesses())+len(declared.Parent) > 0 {
+		return false, nil
+	}
+	if settings, err := ch.Tx.Settings(); err != nil || settings.Public {
+		return false, err
+	}
+	own, err := ch.Tx.Servers()
+	if err != nil || slices.ContainsFunc(own, func(server store.Server) bool { return server.Public }) {
+		return false, err
+	}
+	parent, err := ch.ParentOf(z.Name())
+	return parent == nil || parent.Config.Served(), err
+}
+
+// storedNS gives the NS set at a name of a stored zone, with the addresses that the zone has for its hosts.
+func storedNS(tree store.Tree, name zone.Name) (query.Answer, error) {
+	node, err := tree.Node(name)
+	if err != nil {
+		return query.Answer{}, err
+	}
+	answer := query.Answer{Set: node.Set(dns.TypeNS), Glue: map[zone.Name][]string{}}
+	hosts, err := tree.Nodes(query.HostsIn(answer.Set))
+	for _, host := range hosts {
+		answer.Glue[host.Name] = append(query.AddressesIn(host.Set(dns.TypeA)), query.AddressesIn(host.Set(dns.TypeAAAA))...)
+	}
+	return answer, err
+}
+
+// findDelegation joins three views: the parent's, the resolver's, which stands for caches, and the zone's own.
+func (o *Observer) findDelegation(ctx context.Context, z *store.Zone, resolver string, apex query.Answer) (found delegation) {
+	limited, cancel := context.WithTimeout(ctx, lookupTime)
+	defer cancel()
+	var cached []zone.Name
+	var lookup sync.WaitGroup
+	var lookupErr error
+	if !z.Delegation.Waiting {
+		lookup.Go(func() { cached, lookupErr = o.network.LookupNS(limited, resolver, z.Name()) })
+	}
+	referral, err := o.referralTo(limited, z, resolver)
+	lookup.Wait()
+	delegated, own := query.HostsIn(referral.Set), query.HostsIn(apex.Set)
+	if found.ttl, found.err = referral.Set.TTL, err; err != nil && lookupErr == nil && len(cached) > 0 {
+		delegated, found.err = cached, nil
+	}
+	names := slices.Compact(slices.Sorted(slices.Values(slices.Concat(delegated, cached, own))))
+	found.hosts = make([]host, len(names))
+	for i, name := range names {
+		lookup.Go(func() {
+			found.hosts[i] = o.reach(ctx, resolver, z.Name(), name, slices.Concat(referral.Glue[name], apex.Glue[name]))
+			found.hosts[i].delegated, found.hosts[i].own = slices.Contains(delegated, name), slices.Contains(own, name)
+		})
+	}
+	lookup.Wait()
+	return found
+}
+
+// referralTo gives the NS records, and their glue, that any of the parent's servers has for a zone.
+func (o *Observer) referralTo(ctx context.Context, z *store.Zone, resolver string) (all query.Answer, err error) {
+	parent, err := o.findParent(ctx, z.Config, resolver)
+	if err != nil {
+		return all, err
+	}
+	if parent.stored != nil {
+		all.Set = parent.stored.Set(dns.TypeNS)
+	}
+	all.Glue, err = map[zone.Name][]string{}, errors.New("the parent zone has no nameserver")
+	var mu sync.Mutex
+	var asked sync.WaitGroup
+	answered := parent.stored != nil
+	for _, server := range parent.servers {
+		asked.Go(func() {
+			answer, failure := parent.network.Ask(ctx, server.Reachable()[0], z.Name(), dns.TypeNS)
+			mu.Lock()
+			defer mu.Unlock()
+			if failure != nil {
+				err = fmt.Errorf("asking %s for the delegation: %w", server.Name, failure)
+				return
+			}
+			answered, all.Set.TTL, all.Set.Data = true, max(all.Set.TTL, answer.Set.TTL), slices.Concat(all.Set.Data, answer.Set.Data)
+			maps.Copy(all.Glue, answer.Glue)
+		})
+	}
+	if asked.Wait(); answered {
+		return all, nil
+	}
+	return all, err
+}
+
+// reach finds the addresses at which an NS host answers for a zone. Without glue, the resolver gives them.
+func (o *Observer) reach(ctx context.Context, resolver string, origin, name zone.Name, glue []string) host {
+	h := host{name: name}
+	addresses := slices.Compact(slices.Sorted(slices.Values(glue)))
+	if len(addresses) == 0 {
+		limited, cancel := context.WithTimeout(ctx, lookupTime)
+		defer cancel()
+		if addresses, h.problem = o.network.LookupHost(limited, resolver, name); h.problem != nil {
+			h.dead = errors.Is(h.problem, query.ErrNoAddress)
+			return h
+		}
+	}
+	addresses = query.Server{Addresses: addresses}.Reachable()
+	answers, errs := make([]query.Answer, len(addresses)), make([]error, len(addresses))
+	var asked sync.WaitGroup
+	for i, address := range addresses {
+		asked.Go(func() { answers[i], errs[i] = askSOA(ctx, o.network, address, origin) })
+	}
+	asked.Wait()
+	for i, address := range addresses {
+		if errs[i] != nil {
+			h.problem = fmt.Errorf("at %s, %w", address, errs[i])
+		} else {
+			h.answering, h.soa = append(h.answering, address), append(h.soa, answers[i].Set)
+		}
+	}
+	h.dead = len(h.answering) == 0
+	return h
+}
+
+func askSOA(ctx context.Context, network query.Network, address string, origin zone.Name) (query.Answer, error) {
+	answer, err := network.Ask(ctx, address, origin, dns.TypeSOA)
+	if err == nil && len(answer.Set.Data) == 0 {
+		err = errors.New("it does not serve the zone")
+	}
+	return answer, err
+}
