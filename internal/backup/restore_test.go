@@ -1,0 +1,51 @@
+package backup_test
+
+import (
+	"bytes"
+	"os"
+	"testing"
+
+	"github.com/keyzone/keyzone/internal/backup"
+	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/statetest"
+	"github.com/keyzone/keyzone/internal/store"
+)
+
+func restore(s *statetest.Site, place store.Place, how backup.Options) *backup.Restoration {
+	s.T.Helper()
+	content, err := os.ReadFile(s.Path("backup"))
+	s.Check(err)
+	file, err := store.CheckBackup(bytes.NewReader(content), int64(len(content)))
+	s.Check(err)
+	how.Agree = func(*backup.Restoration) error { return nil }
+	done, err := backup.Restore(s.T.Context(), state.Options{Place: place, Clock: s.Clock}, s.DNS, file, how)
+	s.Check(err)
+	return done
+}
+
+func TestARestoreKeepsWhatTheStateHasRevokedSince(t *testing.T) {
+	onEachHost(t, func(t *testing.T, s *statetest.Site, server statetest.Server) {
+		_, err := backup.Write(t.Context(), s.State, s.Path("backup"))
+		s.Check(err)
+		s.Revoke("a")
+		done := restore(s, s.State.Place, backup.Options{})
+		if report := s.Run(); !done.Continued || len(report.Failures) > 0 || len(statetest.Values(server, "a._saip.example.com")) > 0 {
+			t.Fatalf("%+v, and %+v", done, report)
+		}
+	})
+}
+
+func TestAStateThatWentBackIsRestoredAsALostOne(t *testing.T) {
+	onEachHost(t, func(t *testing.T, s *statetest.Site, server statetest.Server) {
+		_, err := backup.Write(t.Context(), s.State, s.Path("backup"))
+		s.Check(err)
+		rollBack := s.Snapshot()
+		s.Revoke("a")
+		rollBack()
+		s.Run()
+		done := restore(s, s.State.Place, backup.Options{RevokeAbsent: true})
+		if report := s.Run(); done.Continued || len(done.Absent) != 1 || len(report.Failures) > 0 || len(statetest.Values(server, "a._saip.example.com")) > 0 {
+			t.Fatalf("%+v, and %+v", done, report)
+		}
+	})
+}
