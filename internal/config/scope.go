@@ -38,6 +38,20 @@ func ParsePattern(text string) (string, error) {
 // Unbounded reports whether every name is in the scope.
 func (s Scope) Unbounded() bool { return slices.Contains(s, "*") }
 
+// Split parts a TSIG key's patterns into those for SAIP agents and those for other TXT records, such as
+// ACME challenges. The latter must be meant: a pattern such as *.example.com does not grant SPF or certificates.
+func (s Scope) Split() (agents, texts Scope) {
+	for _, pattern := range s {
+		_, parent, _ := strings.Cut(pattern, ".")
+		if !strings.HasPrefix(parent, "_saip.") && (pattern[0] == '_' || !strings.ContainsAny(pattern, "*?[")) {
+			texts = append(texts, pattern)
+		} else {
+			agents = append(agents, pattern)
+		}
+	}
+	return agents, texts
+}
+
 // Has reports whether a name is in the scope.
 func (s Scope) Has(name zone.Name) bool { return s.HasText(name.Bare()) }
 

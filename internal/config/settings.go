@@ -31,7 +31,7 @@ type TSIGKey struct {
 	Name      zone.Name `json:"name"`
 	Algorithm string    `json:"algorithm"`
 	Secret    Secret    `json:"secret"`
-	// Update is the names of the SAIP agents that the key may add and delete.
+	// Update is the names whose TXT records the key may add and delete. See Scope.Split.
 	Update Scope `json:"update,omitempty"`
 }
 

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
@@ -42,7 +44,9 @@ func Update(ctx context.Context, s *state.State, key zone.Name, message *dns.Msg
 		return &UpdateRefusal{dns.RcodeFormatError, err.Error()}
 	}
 	mac, expires := []byte(signature.MAC), time.Unix(int64(signature.TimeSigned)+int64(signature.Fudge), 0).Add(clockMargin)
-	priority := store.Priority(slices.ContainsFunc(message.Ns, func(rr dns.RR) bool { return rr.Header().Class != dns.ClassINET }))
+	priority := store.Priority(slices.ContainsFunc(message.Ns, func(rr dns.RR) bool {
+		return rr.Header().Class != dns.ClassINET && strings.Contains(strings.ToLower(rr.Header().Name), "._saip.") // it may be a revocation
+	}))
 	remember := false
 	err = s.Write(ctx, priority, func(ch *change.Change) error {
 		settings, err := ch.Tx.Settings()
@@ -68,7 +72,7 @@ func Update(ctx context.Context, s *state.State, key zone.Name, message *dns.Msg
 		if err := checkPrerequisites(z, message.Answer); err != nil {
 			return err
 		}
-		if err := updateAgents(ch, z, signer.Update, message.Ns); err != nil {
+		if err := updateNames(ch, z, signer.Update, message.Ns); err != nil {
 			return err
 		}
 		return ch.Tx.RememberUpdate(mac, dns.RcodeSuccess, expires, ch.Now)
@@ -79,6 +83,40 @@ func Update(ctx context.Context, s *state.State, key zone.Name, message *dns.Msg
 		}
 	}
 	return err
+}
+
+// updateNames carries out the update section. A name is an agent's or another TXT record's by the pattern that grants it.
+func updateNames(ch *change.Change, z *change.Zone, scope config.Scope, updates []dns.RR) error {
+	agentScope, textScope := scope.Split()
+	var agents []dns.RR
+	var names []zone.Name
+	texts := map[zone.Name][]dns.RR{}
+	for _, rr := range updates {
+		name, err := ownerIn(z, rr)
+		if err != nil {
+			return err
+		}
+		if !wellFormed(rr.Header()) {
+			return refusal(dns.RcodeFormatError, name, "the update is malformed")
+		}
+		if !textScope.Has(name) || isIdentityName(name) {
+			agents = append(agents, rr)
+		} else if texts[name] = append(texts[name], rr); len(texts[name]) == 1 {
+			names = append(names, name)
+		}
+	}
+	err := updateAgents(ch, z, agentScope, agents)
+	for i := 0; err == nil && i < len(names); i++ {
+		err = updateTexts(ch, z, names[i], texts[names[i]])
+	}
+	return err
+}
+
+// wellFormed follows RFC 2136 §3.4.1.
+func wellFormed(h *dns.RR_Header) bool {
+	meta := h.Rrtype >= dns.TypeIXFR && h.Rrtype <= dns.TypeANY
+	return h.Class == dns.ClassANY && h.Ttl == 0 && h.Rdlength == 0 && (!meta || h.Rrtype == dns.TypeANY) ||
+		!meta && (h.Class == dns.ClassINET || h.Class == dns.ClassNONE && h.Ttl == 0)
 }
 
 // ownerIn gives a record's name, which must be in the zone.
@@ -127,7 +165,7 @@ func checkPrerequisites(z *change.Zone, prerequisites []dns.RR) error {
 		}
 		have := node.Set(set.Type)
 		set.TTL = have.TTL // TTLs are not compared
-		if set.Sort(); !set.SameData(have) {
+		if set.Sort(); !set.SameData(have.Canonical()) {
 			return refusal(dns.RcodeNXRrset, set.Name, fmt.Sprintf("its %s records are not those of the prerequisite", dns.Type(set.Type)))
 		}
 	}

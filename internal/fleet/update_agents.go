@@ -45,7 +45,7 @@ func (e *agentEdit) deletes(key records.PublicKey) bool {
 	return e.deleteAll || slices.ContainsFunc(e.deleted, key.Equal)
 }
 
-// updateAgents carries out the update section of a message.
+// updateAgents carries out the updates that are for SAIP agents.
 func updateAgents(ch *change.Change, z *change.Zone, scope config.Scope, updates []dns.RR) error {
 	var edits []*agentEdit
 	for _, rr := range updates {
@@ -83,15 +83,8 @@ func updateAgents(ch *change.Change, z *change.Zone, scope config.Scope, updates
 // take adds one record of the update section (RFC 2136 §3.4.1).
 func (e *agentEdit) take(rr dns.RR) error {
 	h := rr.Header()
-	meta := h.Rrtype >= dns.TypeIXFR && h.Rrtype <= dns.TypeANY
-	switch {
-	case h.Class == dns.ClassANY && h.Ttl == 0 && h.Rdlength == 0 && (!meta || h.Rrtype == dns.TypeANY):
-	case !meta && (h.Class == dns.ClassINET || h.Class == dns.ClassNONE && h.Ttl == 0):
-	default:
-		return refusal(dns.RcodeFormatError, e.name, "the update is malformed")
-	}
 	if h.Rrtype != dns.TypeTXT && h.Rrtype != dns.TypeANY || e.name.Labels() < 3 || e.name.Parent().Label() != "_saip" {
-		return e.refuse("only the TXT records of SAIP agents can be updated")
+		return e.refuse("only the TXT records of SAIP agents, and of names that a pattern such as _acme-challenge.example.com grants, can be updated")
 	}
 	if _, err := config.ParseLabel(records.ProtocolSAIP, e.name.Label()); err != nil {
 		return e.refuse(err.Error())

@@ -18,6 +18,7 @@ const (
 	FromBase              // the zone's file or nameservers, and policies
 	FromDelegation        // a configured child zone
 	FromKeyring
+	FromUpdate // TXT records that came by dynamic update
 )
 
 // A node's note is one byte with a bit for each of its sources. If there are
@@ -57,7 +58,7 @@ func WithShare(node *dnssec.Node, source Source, share []zone.RRset) (merged []z
 		return share, []byte{byte(source)}, nil
 	}
 	note = []byte{0}
-	for each := FromIdentity; each <= FromKeyring; each <<= 1 {
+	for each := FromIdentity; each <= FromUpdate; each <<= 1 {
 		sets := share
 		if each != source {
 			if sets, err = Share(node, each); err != nil {
