@@ -32,6 +32,15 @@ func (r *Keyring) retire(key Key) {
 	}
 }
 
+// Ended gives what Former would hold if every key left now.
+func (r *Keyring) Ended() []uint64 {
+	after := Keyring{Former: slices.Clone(r.Former)}
+	for _, key := range r.Keys {
+		after.retire(key)
+	}
+	return after.Former
+}
+
 // Owns reports whether a key is one of the zone's own, or ever was.
 func (r *Keyring) Owns(key Key) bool {
 	return slices.Contains(r.Former, key.fingerprint()) || slices.ContainsFunc(r.Keys, func(own Key) bool { return bytes.Equal(own.DNSKEY[4:], key.DNSKEY[4:]) })
@@ -85,7 +94,7 @@ func (r *Keyring) Validates(ds zone.RRset) bool {
 	stronger := slices.ContainsFunc(ds.Data, func(rdata []byte) bool { return len(rdata) > 3 && (rdata[3] == dns.SHA256 || rdata[3] == dns.SHA384) })
 	for _, rdata := range ds.Data {
 		for _, key := range r.Keys {
-			if key.Role == KSK && key.Published && key.Signing && !(stronger && isSHA1(rdata)) && key.MatchesDS(ds.Name, rdata) {
+			if key.Role == KSK && key.Published && key.Signing && (!stronger || !isSHA1(rdata)) && key.MatchesDS(ds.Name, rdata) {
 				return true
 			}
 		}

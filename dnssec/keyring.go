@@ -48,7 +48,7 @@ type KeyMaker func(Role, Algorithm) (Key, error)
 // Start signs a zone that no resolver has seen unsigned, so nothing has to
 // wait. It uses the given keys, and makes a pair if there are none.
 func (r *Keyring) Start(settings Settings, keys []Key, maker KeyMaker, now time.Time) error {
-	r.Keys = nil
+	r.Keys, r.Former, r.Rollovers, r.Requested, r.Building = nil, r.Ended(), nil, nil, ""
 	for _, key := range keys {
 		if key.Since = now; key.Published || key.Signing {
 			r.Keys = append(r.Keys, key)

@@ -76,7 +76,7 @@ func appendCanonical(wire []byte, records []zone.Record) []byte {
 // untouchedSets reads the rest of the zone, if this version needs a new digest.
 func (e *Editor) untouchedSets(apex *entry, policy Policy) (sets []zone.RRset, needed bool, err error) {
 	digest := apex.Set(dns.TypeZONEMD)
-	if !policy.ZONEMD || len(digest.Data) == 0 || !isBlankZONEMD(digest) && apex.Set(dns.TypeSOA).Serial() == apex.stored.Set(dns.TypeSOA).Serial() {
+	if !policy.ZONEMD || len(digest.Data) == 0 || !isBlankZONEMD(digest) && !slices.ContainsFunc(e.touched, (*entry).servedChanged) {
 		return nil, false, nil
 	}
 	var nodes []*Node

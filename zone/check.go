@@ -1,6 +1,7 @@
 package zone
 
 import (
+	"bytes"
 	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha512"
@@ -151,6 +152,9 @@ func checkRRSIG(rdata, _ []byte) error {
 	labels := 0
 	for signer := rdata[18:]; signer[0] != 0; signer = signer[1+signer[0]:] {
 		labels++
+	}
+	if bytes.HasPrefix(rdata[18:], []byte("\x01*")) { // the count leaves out an asterisk, also at the apex of a zone with such a name
+		labels--
 	}
 	if int(rdata[3]) < labels {
 		return fmt.Errorf("it counts %d labels, and its signer's name alone has %d", rdata[3], labels)

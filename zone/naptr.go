@@ -27,9 +27,10 @@ func checkNAPTR(rdata, _ []byte) error {
 	var parts [][]byte
 	start, highest := 1, 0
 	for i := 1; i < len(text); i++ {
-		if text[i] == delimiter {
+		switch text[i] {
+		case delimiter:
 			parts, start = append(parts, text[start:i]), i+1
-		} else if text[i] == '\\' {
+		case '\\':
 			if i++; len(parts) == 1 && i < len(text) && isDigit(text[i]) {
 				if highest = max(highest, int(text[i]-'0')); text[i] == '0' {
 					return errors.New(`its replacement has \0, and groups count from 1`)

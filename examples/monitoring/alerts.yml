@@ -44,6 +44,12 @@ groups:
         annotations:
           summary: "A change to {{ $labels.zone }} has not reached every nameserver"
 
+      - alert: KeyzoneParentDSMismatch
+        expr: max by (zone) (keyzone_parent_ds_mismatch) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The parent's DS for {{ $labels.zone }} matches none of its keys, so resolvers reject the zone"
+
       - alert: KeyzoneZoneFailing
         expr: max by (zone) (keyzone_zone_failing) == 1
         for: 10m

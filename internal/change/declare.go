@@ -15,7 +15,9 @@ type DeclareOptions struct {
 	Fresh bool
 	// NoParentDS stops the signing at once, where the declaration has none.
 	NoParentDS bool
-	Imported   []dnssec.BINDKey
+	// Imported takes the place of any keys that the zone has. KeyTTL is the TTL with which they were served.
+	Imported []dnssec.BINDKey
+	KeyTTL   uint32
 }
 
 // Declare stores a zone's declaration, and starts its keys.
@@ -51,13 +53,15 @@ func (z *Zone) Declare(declared config.Zone, options DeclareOptions) error {
 		}
 		z.Tokens[token.Label] = token
 	}
-	if len(z.Keyring.Keys) > 0 || !options.Fresh && len(options.Imported) == 0 {
+	if len(options.Imported) == 0 && (len(z.Keyring.Keys) > 0 || !options.Fresh) {
 		return nil
 	}
 	keys, err := ch.ImportKeys(z.Name(), options.Imported)
 	if err != nil {
 		return declared.At.Blame(err, "")
 	}
+	// Caches hold what the earlier signer served, until its TTL has passed.
+	z.DNSKEYTTL.TTL, z.MaxTTL.TTL = max(z.DNSKEYTTL.TTL, options.KeyTTL), max(z.MaxTTL.TTL, options.KeyTTL)
 	z.signWhole = true
 	return z.Keyring.Start(z.Signing.Settings, keys, z.makeKey, ch.Now)
 }

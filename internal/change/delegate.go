@@ -111,7 +111,7 @@ func (z *Zone) cutSets() (ns, ds zone.RRset, err error) {
 	if z.Config.DNSSEC != nil {
 		ds = z.Keyring.DS(z.Name(), z.Signing.Settings)
 	}
-	return apex.Set(dns.TypeNS), ds, nil
+	return apex.Set(dns.TypeNS).Canonical(), ds, nil
 }
 
 // undelegate takes the zone's delegation out of the parent that has it.

@@ -91,6 +91,6 @@ func (z *Zone) UnsignTime() (time.Time, bool) {
 }
 
 func (z *Zone) stopSigning() {
-	z.Signing, z.Keyring, z.Parent = nil, dnssec.Keyring{}, store.Parent{}
+	z.Signing, z.Keyring, z.Parent = nil, dnssec.Keyring{Former: z.Keyring.Ended()}, store.Parent{}
 	z.ch.Audit("dnssec", z.Name(), "stopped signing", "")
 }

@@ -13,6 +13,8 @@ const assumedDSTTL = 86400
 // ParentDS is a zone's DS set on each of its parent's servers, or why not all gave it.
 type ParentDS struct {
 	Sets []zone.RRset
+	// Answered holds the sets of those that gave one, also where Err is set.
+	Answered []zone.RRset
 	// Configured is true if keyzone itself publishes the delegation.
 	Configured bool
 	Err        error
@@ -24,6 +26,7 @@ func (p *ParentDS) Held() bool {
 }
 
 func (z *Zone) noteParent(look *ParentDS) {
+	z.NoteComparison(look)
 	parent := &z.Parent
 	parent.Checked, parent.Problem = z.ch.Now, ""
 	if look.Err != nil {

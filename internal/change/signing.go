@@ -19,7 +19,7 @@ import (
 func (z *Zone) SigningBatch() int {
 	size := 3000
 	for _, key := range z.Keyring.Keys {
-		if _, _, inToken := z.tokenOf(key.Private); inToken || key.Algorithm() == dnssec.RSASHA256 || key.Algorithm() == dnssec.ECDSAP384SHA384 {
+		if _, _, inToken := z.tokenOf(key.Private); inToken || key.Algorithm() != dnssec.ECDSAP256SHA256 && key.Algorithm() != dnssec.Ed25519 {
 			size = 250
 		}
 	}
@@ -27,7 +27,7 @@ func (z *Zone) SigningBatch() int {
 }
 
 func (z *Zone) policy() dnssec.Policy {
-	policy := dnssec.Policy{Now: z.ch.Now, Latest: z.ch.Head.Latest, MinSerial: z.minSerial, SignedAhead: z.signedAhead}
+	policy := dnssec.Policy{Now: z.ch.Now, Latest: z.ch.Head.Latest, MinSerial: z.minSerial, SignedAhead: z.signedAhead, ZONEMD: z.Config.ZONEMD}
 	if z.Signing != nil {
 		policy.Keys, policy.Chains, policy.Open, policy.Lifetime = z.Keyring.Keys, z.Keyring.Chains(), z.openKey, Lifetimes(*z.Signing)
 	}
@@ -63,6 +63,13 @@ func (z *Zone) followKeyring() error {
 				policy += fmt.Sprint(" ", key.Tag())
 			}
 		}
+	}
+	if z.Config.ZONEMD {
+		apex, err := z.Node(z.Name())
+		if err != nil {
+			return err
+		}
+		apexSets = append(apexSets, dnssec.BlankZONEMD(z.Name(), apex.Set(dns.TypeSOA).TTL))
 	}
 	if policy != z.Sweep.Policy {
 		z.Sweep, z.dirty = store.Sweep{Policy: policy, Running: true}, true

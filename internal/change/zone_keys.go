@@ -91,10 +91,12 @@ func (z *Zone) eraseUnusedKeys() error {
 	return nil
 }
 
-// ImportKeys seals the private halves, and gives the keys that the zone starts with.
+// ImportKeys seals the private halves, and gives the keys that the zone starts with, and those that it has ended.
 func (ch *Change) ImportKeys(origin zone.Name, pairs []dnssec.BINDKey) (keys []dnssec.Key, err error) {
+	var deleted []dnssec.Key
 	for _, pair := range pairs {
 		if !pair.Published {
+			deleted = append(deleted, pair.Key)
 			continue
 		}
 		if pair.Private, err = ch.sealZoneKey(origin, pair.Signer); err != nil {
@@ -106,7 +108,8 @@ func (ch *Change) ImportKeys(origin zone.Name, pairs []dnssec.BINDKey) (keys []d
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	return dnssec.CompleteImport(keys)
+	keys, err = dnssec.CompleteImport(keys)
+	return append(keys, deleted...), err
 }
 
 // SealedKeys names the secrets that hold the zone's private keys.

@@ -55,6 +55,7 @@ func (a *app) planCommand() *cobra.Command {
 	}
 	command.Flags().BoolVar(&check, "check", false, "exit with status 3 if there is anything to change")
 	command.Flags().BoolVar(&options.NoParentDS, "no-parent-ds", false, "plan as if apply were given this flag: stop signing at once where DNSSEC is turned off")
+	command.Flags().BoolVar(&options.IgnoreParentDS, "ignore-parent-ds", false, "plan as if apply were given this flag: start a zone whose keys the parent's DS does not match")
 	return command
 }
 
@@ -99,6 +100,7 @@ nameserver does not show it yet; any later run goes on with it.`,
 	flags := command.Flags()
 	flags.BoolVar(&options.AllowDeletes, "allow-deletes", false, "go on even if over 30% of a zone's identities are removed")
 	flags.BoolVar(&options.NoParentDS, "no-parent-ds", false, "stop signing at once where DNSSEC is turned off: the parent has never held a DS")
+	flags.BoolVar(&options.IgnoreParentDS, "ignore-parent-ds", false, "start a zone even if the parent's DS matches none of its keys")
 	flags.BoolVar(&options.TrustClock, "trust-clock", false, "take the clock as right, after it was wrongly set ahead")
 	run.register(command)
 	return command

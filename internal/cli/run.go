@@ -64,7 +64,7 @@ type runResult struct {
 // runDue does all that is due, and reports it. It prints nothing if there was nothing to do, for cron's sake.
 func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *entries) error {
 	shown := a.showProgress("signing, publishing and confirming")
-	report, err := newScheduler(s, a.logger()).RunDue(ctx, schedule.Options{Wait: time.Duration(flags.wait), FinishSwaps: true})
+	report, err := newScheduler(s, a.logger()).RunDue(ctx, schedule.Options{Wait: time.Duration(flags.wait), FinishSwaps: true, AskParents: flags.plan != nil})
 	shown.stop()
 	if err != nil {
 		report.Failures = append(report.Failures, err)

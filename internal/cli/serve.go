@@ -101,6 +101,9 @@ func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog
 	if !flags.noApply {
 		if declaration, err = a.declare(); err == nil {
 			cfg, access, err = declaration.Config, state.Create, plan.CheckSecrets(declaration.Config)
+		} else if declaration != nil && a.storedUnderOlderRules(ctx, declaration.Config) {
+			logger.Error("the configuration is refused; serving what is stored", "error", err, "hint", fault.Hint(err))
+			cfg, declaration, err = declaration.Config, nil, nil
 		}
 	} else if cfg, err = config.Load(a.configPath); err != nil && len(flags.listen) > 0 {
 		err = nil
@@ -133,6 +136,24 @@ func (a *app) prepareToServe(ctx context.Context, flags serveFlags, logger *slog
 	return s, options, nil
 }
 
+// storedUnderOlderRules reports whether a zone's file was last applied by an earlier
+// release. A file that only today's rules refuse must not keep its server from starting.
+func (a *app) storedUnderOlderRules(ctx context.Context, cfg *config.Config) bool {
+	s, err := a.open(ctx, cfg, state.Existing)
+	if err != nil {
+		return false
+	}
+	defer s.Close()
+	var zones []*store.Zone
+	err = s.Store().Read(ctx, func(tx *store.Tx) (err error) {
+		zones, err = tx.Zones()
+		return err
+	})
+	return err == nil && slices.ContainsFunc(zones, func(z *store.Zone) bool {
+		return z.Config.File != "" && !z.BaseChecked && !z.Removed && z.Leaving == nil
+	})
+}
+
 func (a *app) reload(ctx context.Context, s *state.State, daemon *serve.Daemon, running serve.Options, listenIsFixed bool) error {
 	declaration, err := a.declare()
 	if err != nil {
@@ -144,7 +165,8 @@ func (a *app) reload(ctx context.Context, s *state.State, daemon *serve.Daemon, 
 	if err := applyLogged(ctx, s, running.Logger, declaration, plan.Options{}); err != nil {
 		return err
 	}
-	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || !reflect.DeepEqual(server.HTTP, running.Server.HTTP) {
+	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || !reflect.DeepEqual(server.HTTP, running.Server.HTTP) ||
+		!reflect.DeepEqual(server.TLS, running.Server.TLS) || server.NSID != running.Server.NSID {
 		running.Logger.Warn("changes under `server` take effect at the next start")
 	}
 	if err := daemon.Sync(ctx); err != nil {

@@ -80,7 +80,7 @@ func parse(path string, text []byte) (*Config, error) {
 	}
 	top := d.fields(root, topKeys)
 	config := &Config{Location: d.location(top), Server: d.server(top.get("server")), Settings: d.settings(top)}
-	config.Settings.Public = BeyondLoopback(config.Server.Listen)
+	config.Settings.Public = BeyondLoopback(slices.Concat(config.Server.Listen, config.Server.TLS.Listen))
 	config.Zones = d.zones(top, config.Settings)
 	d.domains(top.get("domains"), config)
 	if len(config.Zones) == 0 {

@@ -28,7 +28,7 @@ func readFile(t *testing.T, path string) string {
 // knownKeys gives the decoder's keys, by the name of their definition in the schema.
 func knownKeys() map[string][]string {
 	known := map[string][]string{
-		"": topKeys, "server": serverKeys, "rate_limit": rateLimitKeys, "http_tls": httpTLSKeys, "tsig": tsigKeys, "on_event": hookKeys,
+		"": topKeys, "server": serverKeys, "rate_limit": rateLimitKeys, "tls": tlsKeys, "http_tls": httpTLSKeys, "tsig": tsigKeys, "on_event": hookKeys,
 		"catalog": catalogKeys, "zone": zoneKeys, "dnssec": dnssecKeys, "transfer": transferKeys, "domain": domainKeys, "enrolled": enrolledKeys,
 		"aloi": aloiKeys, "deliver": deliverKeys, "pkcs11": tokenKeys, "uasi_policy": uasiPolicyKeys, "apertoid_policy": apertoIDPolicyKeys,
 	}

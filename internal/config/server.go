@@ -20,10 +20,21 @@ type Server struct {
 	MaxTCPConnections int
 	TCPIdleTimeout    time.Duration
 	HTTP              Web
+	// NSID is the name that the nameserver gives to clients that ask.
+	NSID string
+	TLS  TLS
+}
+
+// TLS is where the nameserver answers over TLS. It does not if Listen is empty.
+type TLS struct {
+	Listen []netip.AddrPort
+	// Cert and Key are PEM files.
+	Cert, Key string
 }
 
 var (
-	serverKeys    = []string{"listen", "advertise", "rate_limit", "tcp_connections", "tcp_idle_timeout", "http", "http_tls", "http_insecure", "http_hosts", "http_rate"}
+	tlsKeys       = []string{"listen", "cert", "key"}
+	serverKeys    = []string{"listen", "advertise", "rate_limit", "tcp_connections", "tcp_idle_timeout", "nsid", "tls", "http", "http_tls", "http_insecure", "http_hosts", "http_rate"}
 	rateLimitKeys = []string{"per_second", "slip", "exempt"}
 )
 
@@ -35,21 +46,49 @@ func (d *decoder) server(n *node) Server {
 		MaxTCPConnections: int(d.number(f.get("tcp_connections"), 0, 1, math.MaxInt32)),
 		TCPIdleTimeout:    d.lifetime(f.get("tcp_idle_timeout"), 0),
 		HTTP:              d.web(f),
+		NSID:              d.text(f.get("nsid")),
+		Listen:            d.listen(f.get("listen"), 53, nil),
 	}
-	for _, item := range d.items(f.get("listen")) {
-		addresses, err := ParseListen(d.text(item))
-		d.check(item, err, "")
-		for _, address := range addresses {
-			if address.Port() != 0 && slices.Contains(server.Listen, address) {
-				d.fail(item, "", fmt.Sprintf("%s is listed twice", address))
-			}
-			server.Listen = append(server.Listen, address)
-		}
+	if len(server.NSID) > 128 {
+		d.fail(f.get("nsid"), "shorten it", "`nsid` has more than 128 bytes")
 	}
 	if len(server.Listen) == 0 {
 		server.Listen = []netip.AddrPort{netip.MustParseAddrPort("127.0.0.1:5300")}
 	}
+	server.TLS = d.tls(f.get("tls"), server.Listen)
 	return server
+}
+
+// listen reads addresses that are not among those taken. One with no port gets port.
+func (d *decoder) listen(n *node, port uint16, taken []netip.AddrPort) (all []netip.AddrPort) {
+	for _, item := range d.items(n) {
+		text := d.text(item)
+		if ip, err := netip.ParseAddr(text); err == nil {
+			text = netip.AddrPortFrom(ip, port).String()
+		}
+		addresses, err := ParseListen(text)
+		d.check(item, err, "")
+		for _, address := range addresses {
+			if address.Port() != 0 && slices.Contains(slices.Concat(all, taken), address) {
+				d.fail(item, "", fmt.Sprintf("%s is listed twice", address))
+			}
+			all = append(all, address)
+		}
+	}
+	return all
+}
+
+func (d *decoder) tls(n *node, plain []netip.AddrPort) TLS {
+	if n == nil {
+		return TLS{}
+	}
+	const hint = `write tls: {listen: [":853"], cert: FILE, key: FILE}`
+	f := d.fields(n, tlsKeys)
+	settings := TLS{Listen: d.listen(d.require(f, n, "listen", hint), 853, plain), Cert: d.path(d.require(f, n, "cert", hint)), Key: d.path(d.require(f, n, "key", hint))}
+	if len(settings.Listen) == 0 || settings.Cert == "" || settings.Key == "" {
+		d.fail(n, hint, "an address or a file's name is empty")
+	}
+	return settings
 }
 
 // ParseListen reads IP addresses with their ports. A port alone means every

@@ -28,6 +28,9 @@ type Zone struct {
 	// Catalog marks the zone that lists the others for secondaries.
 	Catalog bool `json:"catalog,omitempty"`
 
+	// ZONEMD keeps a digest of the whole zone at its apex.
+	ZONEMD bool `json:"zonemd,omitempty"`
+
 	DNSSEC   *DNSSEC   `json:"dnssec,omitempty"`
 	Transfer Transfer  `json:"transfer,omitzero"`
 	Provider *Provider `json:"provider,omitempty"`
@@ -56,9 +59,12 @@ type DNSSEC struct {
 	dnssec.Settings
 	SignatureLifetime time.Duration `json:"signature_lifetime"`
 	IdentityLifetime  time.Duration `json:"identity_signature_lifetime"`
-	// Import lists BIND key files, without their endings.
+	// Import lists key files, without the endings .key and .private.
 	Import []string        `json:"import,omitempty"`
 	Token  selectors.Token `json:"token,omitzero"`
+	// These say that the file has no `algorithm`, so that a zone's keys keep theirs, and no `dnskey_ttl`.
+	DefaultAlgorithm bool `json:"-"`
+	DefaultTTL       bool `json:"-"`
 }
 
 // DefaultDNSSEC gives the settings of a zone that says nothing.
@@ -67,7 +73,7 @@ func DefaultDNSSEC(origin zone.Name) DNSSEC {
 		Settings: dnssec.Settings{
 			Algorithm: dnssec.ECDSAP256SHA256, Denial: dnssec.NSEC3, ZSKLifetime: 30 * day, DNSKEYTTL: 3600, PropagationDelay: time.Hour,
 		},
-		SignatureLifetime: 14 * day, IdentityLifetime: 3 * day,
+		SignatureLifetime: 14 * day, IdentityLifetime: 3 * day, DefaultAlgorithm: true, DefaultTTL: true,
 	}
 	if !dnssec.FitsNSEC3(origin) {
 		settings.Denial = dnssec.NSEC
@@ -80,18 +86,21 @@ type Transfer struct {
 	TSIG   zone.Name        `json:"tsig,omitempty"`
 	Allow  []netip.Prefix   `json:"allow,omitempty"`
 	Notify []netip.AddrPort `json:"notify,omitempty"`
+	// OtherTSIG holds the keys that are as good as TSIG.
+	OtherTSIG []zone.Name `json:"other_tsig,omitempty"`
+	TLSOnly   bool        `json:"tls_only,omitempty"`
 }
 
 // Allowed reports whether anyone may transfer the zone.
 func (t Transfer) Allowed() bool { return t.TSIG != "" || len(t.Allow) > 0 }
 
 var (
-	zoneKeys   = []string{"file", "include_dirs", "nameservers", "hostmaster", "negative_ttl", "dnssec", "transfer", "provider", "confirm", "parent"}
+	zoneKeys   = []string{"file", "include_dirs", "nameservers", "hostmaster", "negative_ttl", "dnssec", "zonemd", "transfer", "provider", "confirm", "parent"}
 	dnssecKeys = []string{
 		"algorithm", "denial", "signature_lifetime", "identity_signature_lifetime", "zsk_lifetime", "ksk_lifetime",
-		"dnskey_ttl", "propagation_delay", "withdraw", "import", "pkcs11",
+		"dnskey_ttl", "propagation_delay", "combined_key", "withdraw", "import", "pkcs11",
 	}
-	transferKeys = []string{"tsig", "allow", "notify"}
+	transferKeys = []string{"tsig", "allow", "notify", "tls_only"}
 	catalogKeys  = []string{"zone", "transfer"}
 )
 
@@ -126,7 +135,7 @@ func (d *decoder) zone(name, value *node, settings Settings) Zone {
 		Confirm: each(d, f.get("confirm"), d.address),
 	}
 	if provider := f.get("provider"); provider != nil {
-		d.forbid(f, "`provider`, which holds and signs the rest of the zone", "file", "include_dirs", "hostmaster", "negative_ttl", "transfer", "parent")
+		d.forbid(f, "`provider`, which holds and signs the rest of the zone", "file", "include_dirs", "hostmaster", "negative_ttl", "zonemd", "transfer", "parent")
 		if signing := f.get("dnssec"); signing != nil && (signing.kind != scalar || d.flag(signing, false)) {
 			d.forbid(f, "`provider`, which signs its own zones", "dnssec")
 		}
@@ -137,6 +146,7 @@ func (d *decoder) zone(name, value *node, settings Settings) Zone {
 	z.NegativeTTL = d.ttl(f.get("negative_ttl"), 60)
 	z.Hostmaster = d.hostmaster(f.get("hostmaster"))
 	z.DNSSEC = d.dnssec(f.get("dnssec"), z.Name)
+	z.ZONEMD = d.flag(f.get("zonemd"), false)
 	z.Transfer = d.transfer(f.get("transfer"), settings)
 	z.Parent = each(d, f.get("parent"), d.address)
 	if z.File == "" && len(z.Nameservers) == 0 {
@@ -172,6 +182,10 @@ func (d *decoder) dnssec(n *node, origin zone.Name) *DNSSEC {
 		settings.Algorithm, err = dnssec.ParseAlgorithm(strings.ToLower(d.text(algorithm)))
 		d.check(algorithm, err, "")
 	}
+	settings.DefaultAlgorithm, settings.DefaultTTL = f.get("algorithm") == nil, f.get("dnskey_ttl") == nil
+	if settings.Combined = d.flag(f.get("combined_key"), false); settings.Combined {
+		d.forbid(f, "`combined_key`, which rolls after `ksk_lifetime`", "zsk_lifetime")
+	}
 	settings.Denial = dnssec.Denial(d.choice(f.get("denial"), string(settings.Denial), string(dnssec.NSEC3), string(dnssec.NSEC)))
 	if settings.Denial == dnssec.NSEC3 && !dnssec.FitsNSEC3(origin) {
 		d.fail(f.get("denial"), "write denial: nsec", "the zone's name leaves no room for an NSEC3 label")
@@ -201,7 +215,12 @@ func KeyPairPaths(paths []string) (pairs []string) {
 func (d *decoder) transfer(n *node, settings Settings) Transfer {
 	f := d.fields(n, transferKeys)
 	transfer := Transfer{
-		TSIG: d.tsigName(f.get("tsig"), settings), Allow: each(d, f.get("allow"), d.prefix), Notify: each(d, f.get("notify"), d.ipAddress),
+		Allow: each(d, f.get("allow"), d.prefix), Notify: each(d, f.get("notify"), d.ipAddress), TLSOnly: d.flag(f.get("tls_only"), false),
+	}
+	if keys := each(d, f.get("tsig"), func(n *node) zone.Name { return d.tsigName(n, settings) }); len(keys) > 0 {
+		transfer.TSIG, transfer.OtherTSIG = keys[0], append([]zone.Name(nil), keys[1:]...)
+	} else if list := f.get("tsig"); list != nil {
+		d.fail(list, "name a key, or remove `tsig`", "`tsig` names no key")
 	}
 	if n != nil && !transfer.Allowed() && len(transfer.Notify) == 0 {
 		d.fail(n, "name a `tsig` key, an `allow` list of networks, or both", "`transfer` lets nobody transfer the zone")

@@ -7,10 +7,9 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/miekg/dns"
-
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/movein"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -22,6 +21,9 @@ type base struct {
 	lint   lint.Zone
 	sets   []zone.RRset
 	sum    string
+	// remains holds the DNSSEC records of the file. A backup has no file.
+	remains    movein.Remains
+	fromBackup bool
 	// refused holds the policies that are left out, since the file has another there.
 	refused []zone.Record
 }
@@ -31,10 +33,14 @@ func loadBases(cfg *config.Config) ([]*base, error) {
 	bases, byName := make([]*base, len(cfg.Zones)), map[zone.Name]*base{}
 	for i, z := range cfg.Zones {
 		b := &base{config: z, lint: lint.Zone{Origin: z.Name, File: z.At.File}}
+		_, b.remains = movein.Split(z.Name, nil)
 		if err := b.load(cfg); err != nil {
 			return nil, z.At.Blame(fmt.Errorf("zone %s: %w", z.Name.Bare(), err), "")
 		}
 		b.lint.Partial, b.lint.WillBeSigned = !z.Served(), z.DNSSEC != nil || z.Catalog
+		if b.lint.NoSecondaries = !z.Transfer.Allowed(); z.DNSSEC != nil {
+			b.lint.SignaturesLast = z.DNSSEC.SignatureLifetime / 2 // then they are replaced
+		}
 		if bases[i] = b; !z.Catalog {
 			byName[z.Name] = b
 		}
@@ -68,12 +74,12 @@ func (b *base) load(cfg *config.Config) (err error) {
 	var sets []zone.RRset
 	switch z := b.config; {
 	case z.File != "":
-		file, err := zone.ReadFile(z.File, zone.Options{Origin: z.Name, IncludeDirs: z.IncludeDirs})
+		file, err := zone.ReadFile(z.File, zone.Options{Origin: z.Name, IncludeDirs: z.IncludeDirs, KeepCase: true})
 		if err != nil {
 			return err
 		}
 		b.lint = lint.FromFile(file)
-		b.lint.Records = WithoutDNSSEC(z.Name, b.lint.Records)
+		b.lint.Records, b.remains = movein.Split(z.Name, b.lint.Records)
 	case z.Catalog:
 		var members []zone.Name
 		for _, member := range cfg.Zones {
@@ -96,19 +102,6 @@ func (b *base) addSets(sets []zone.RRset, at config.Position) {
 			b.lint.Records = append(b.lint.Records, record)
 		}
 	}
-}
-
-// WithoutDNSSEC drops what an earlier signer left in a file. keyzone makes all of it anew.
-func WithoutDNSSEC(origin zone.Name, records []zone.Record) []zone.Record {
-	return slices.DeleteFunc(records, func(record zone.Record) bool {
-		switch record.Type {
-		case dns.TypeRRSIG, dns.TypeNSEC, dns.TypeNSEC3:
-			return true
-		case dns.TypeDNSKEY, dns.TypeCDS, dns.TypeCDNSKEY, dns.TypeNSEC3PARAM, dns.TypeZONEMD:
-			return record.Name == origin
-		}
-		return false
-	})
 }
 
 // EachName splits sets, which are in the order of their names, by name.

@@ -3,6 +3,7 @@ package declare
 import (
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/movein"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -22,7 +23,8 @@ func CompareEarlier(ch *change.Change, zones []EarlierZone) (*Planner, error) {
 	for i := 0; err == nil && i < len(zones); i++ {
 		z := zones[i]
 		cfg.Zones = append(cfg.Zones, z.Zone.Config)
-		err = p.planZoneAndBase(z.Zone, &base{config: z.Zone.Config, sets: z.Sets, sum: z.Sum})
+		_, remains := movein.Split(z.Zone.Name(), nil)
+		err = p.planZoneAndBase(z.Zone, &base{config: z.Zone.Config, sets: z.Sets, sum: z.Sum, remains: remains, fromBackup: true})
 	}
 	for _, step := range []func() error{p.planEnrolledMoves, p.planZoneRemovals} {
 		if err == nil {

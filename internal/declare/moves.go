@@ -39,7 +39,7 @@ func (p *Planner) planMove(old *change.Zone, b *base) error {
 		return err
 	})
 	p.homes[name] = next
-	if err := p.planZone(next, b.config); err != nil {
+	if err := p.planZone(next, b); err != nil {
 		return err
 	}
 	p.then(func() error { return old.HandOver(next, keys) })

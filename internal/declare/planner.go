@@ -38,6 +38,10 @@ type Options struct {
 	AllowDeletes bool
 	// NoParentDS is the operator's word that no parent has, or lately had, a DS for the zones that are to be unsigned.
 	NoParentDS bool
+	// IgnoreParentDS lets a zone start with keys that its parent's DS does not match.
+	IgnoreParentDS bool
+	// Arrivals holds what DNS shows of the zones that are new to keyzone's server.
+	Arrivals map[zone.Name]Arrival
 	// StateFolder holds the delivered keys that name no folder of their own.
 	StateFolder string
 	// Taken holds the names at which a provider has a record that a new one would spoil.

@@ -20,6 +20,13 @@ func (p *Planner) planBase(z *change.Zone, b *base) error {
 	if err := cmp.Or(p.noteWritten(b), p.refuseHiding(z, b)); err != nil {
 		return err
 	}
+	if checked := !b.fromBackup && b.config.File != ""; checked != z.BaseChecked && (checked || z.BaseSum != b.sum) {
+		p.then(func() error {
+			z.BaseChecked = checked
+			z.Touch()
+			return nil
+		})
+	}
 	if z.BaseSum == b.sum && !z.Removed {
 		return nil
 	}
@@ -68,7 +75,7 @@ func (p *Planner) planBase(z *change.Zone, b *base) error {
 		}
 		for _, name := range changed {
 			if _, err := z.Put(store.FromBase, name, wanted[name]); err != nil {
-				return b.config.At.Blame(err, "an identity or a delegation already has records at this name")
+				return b.config.At.Blame(err, "an identity, a delegation or a dynamic update already has records at this name")
 			}
 			if err := z.MirrorPolicy(name, wanted[name]); err != nil {
 				return err
@@ -135,7 +142,7 @@ func recordLines(sets []zone.RRset) (lines []string) {
 			if set.Type == dns.TypeSOA {
 				text = strings.Replace(text, fmt.Sprintf(" %d ", set.Serial()), " (serial) ", 1)
 			}
-			lines = append(lines, fmt.Sprintf("%d %s %s", set.TTL, dns.Type(set.Type), text))
+			lines = append(lines, fmt.Sprintf("%d %s %s", set.TTL, zone.TypeName(set.Type), text))
 		}
 	}
 	return lines

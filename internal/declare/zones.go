@@ -38,13 +38,25 @@ func (p *Planner) planZoneAndBase(z *change.Zone, b *base) error {
 	if !b.config.Catalog {
 		p.homes[b.config.Name] = z
 	}
-	if err := p.planZone(z, b.config); err != nil {
+	if err := p.planZone(z, b); err != nil {
 		return err
 	}
 	return p.planBase(z, b)
 }
 
-func (p *Planner) planZone(z *change.Zone, declared config.Zone) error {
+func (p *Planner) planZone(z *change.Zone, b *base) error {
+	options := change.DeclareOptions{Fresh: z.ID == 0 || !z.Config.Served(), NoParentDS: p.options.NoParentDS}
+	declared, err := p.planKeys(z, b, &options)
+	if err != nil {
+		return err
+	}
+	p.planDeclaration(z, declared, options)
+	p.noteAlgorithmRollover(z, declared, options.Imported)
+	p.planForeignKeys(z, b, declared, options.Imported)
+	return nil
+}
+
+func (p *Planner) planDeclaration(z *change.Zone, declared config.Zone, options change.DeclareOptions) {
 	if transfer := declared.Transfer; len(transfer.Notify) > 0 && !transfer.Allowed() {
 		p.warn("the secondaries of %s are notified, but nobody may transfer it; name a `tsig` key or an `allow` list", declared.Name.Bare())
 	}
@@ -56,26 +68,17 @@ func (p *Planner) planZone(z *change.Zone, declared config.Zone) error {
 	case len(changed) > 0:
 		p.note(Alter, "zone", declared.Name, strings.Join(changed, ", "))
 	default:
-		return nil
+		return
 	}
-	action, options := "changed zone", change.DeclareOptions{Fresh: z.ID == 0 || !z.Config.Served(), NoParentDS: p.options.NoParentDS}
+	action := "changed zone"
 	if z.ID == 0 {
 		action = "added zone"
-	}
-	if declared.DNSSEC != nil && len(z.Keyring.Keys) == 0 {
-		var err error
-		if options.Imported, err = ReadBINDKeys(declared.Name, declared.DNSSEC.Import, p.Now); err != nil {
-			return declared.At.Blame(err, "")
-		}
-	} else if declared.DNSSEC != nil && z.Signing != nil && len(declared.DNSSEC.Import) > 0 && !slices.Equal(declared.DNSSEC.Import, z.Signing.Import) {
-		p.warn("%s already has keys, so `import` has no effect", declared.Name.Bare())
 	}
 	p.then(func() error {
 		p.Audit(action, declared.Name, describeZone(declared), "")
 		p.redeclared = true
 		return z.Declare(declared, options)
 	})
-	return nil
 }
 
 func describeZone(z config.Zone) string {

@@ -85,7 +85,7 @@ func (o *Observer) traitsOf(ctx context.Context, z *store.Zone, names []zone.Nam
 }
 
 func sameSOA(a, b zone.RRset) bool {
-	return len(a.Data) > 0 && len(b.Data) > 0 && bytes.Equal(a.Data[0], b.Data[0])
+	return len(a.Data) > 0 && len(b.Data) > 0 && bytes.Equal(a.Canonical().Data[0], b.Canonical().Data[0])
 }
 
 // leadsTo reports whether an NS host may be the old host's. The first trait that only one

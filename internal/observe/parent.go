@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/miekg/dns"
 
@@ -18,24 +19,60 @@ import (
 
 // ParentDS asks each of the parent's servers for a zone's DS set.
 func (o *Observer) ParentDS(ctx context.Context, child config.Zone, resolver string) *change.ParentDS {
-	parent, err := o.findParent(ctx, child, resolver)
-	look := &change.ParentDS{Configured: parent.stored != nil}
-	if look.Configured && len(parent.servers) == 0 {
-		look.Sets = []zone.RRset{parent.stored.Set(dns.TypeDS)}
+	limited, cancel := context.WithTimeout(ctx, 2*lookupTime)
+	defer cancel()
+	parent, err := o.findParent(limited, child, resolver)
+	look := &change.ParentDS{Configured: parent.stored != nil, Err: err}
+	if err == nil && look.Configured && len(parent.servers) == 0 {
+		look.Answered = []zone.RRset{parent.stored.Set(dns.TypeDS)}
 	}
-	for _, server := range parent.servers {
-		for _, address := range server.Reachable() {
-			answer, askErr := parent.network.Ask(ctx, address, child.Name, dns.TypeDS)
-			if askErr != nil {
-				err = fmt.Errorf("asking %s for the DS: %w", server.Name, askErr)
-			}
-			look.Sets = append(look.Sets, answer.Set)
+	for _, reply := range askEach(ctx, parent.network, parent.servers, child.Name, dns.TypeDS) {
+		if reply.err != nil {
+			look.Err = fmt.Errorf("asking %s for the DS: %w", reply.server, reply.err)
+		} else {
+			look.Answered = append(look.Answered, reply.set)
 		}
 	}
-	if err != nil {
-		return &change.ParentDS{Err: err}
+	if look.Err == nil {
+		look.Sets = look.Answered
 	}
 	return look
+}
+
+// KeyTTL gives the longest TTL of a zone's DNSKEY set on the servers that answer for it now, or 0.
+func (o *Observer) KeyTTL(ctx context.Context, declared config.Zone, resolver string) (ttl uint32) {
+	servers := serversAt(declared.Witnesses())
+	for _, host := range o.findDelegation(ctx, &store.Zone{Config: declared}, resolver, query.Answer{}).hosts {
+		servers = append(servers, serversAt(host.answering)...)
+	}
+	for _, reply := range askEach(ctx, o.network, servers, declared.Name, dns.TypeDNSKEY) {
+		ttl = max(ttl, reply.set.TTL)
+	}
+	return ttl
+}
+
+type setReply struct {
+	server string
+	set    zone.RRset
+	err    error
+}
+
+// askEach asks every address of the servers at once.
+func askEach(ctx context.Context, network query.Network, servers []query.Server, name zone.Name, rrtype uint16) (replies []*setReply) {
+	var asked sync.WaitGroup
+	for _, server := range servers {
+		for _, address := range server.Reachable() {
+			reply := &setReply{server: server.Name}
+			replies = append(replies, reply)
+			asked.Go(func() {
+				answer, err := network.Ask(ctx, address, name, rrtype)
+				reply.set, reply.err = answer.Set, err
+				reply.set.Sort()
+			})
+		}
+	}
+	asked.Wait()
+	return replies
 }
 
 // parentZone is where a zone's delegation can be read.

@@ -12,7 +12,6 @@ import (
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/lint"
-	"github.com/keyzone/keyzone/zone"
 )
 
 // Plan is what Apply would do.
@@ -31,13 +30,16 @@ type Options struct {
 	AllowDeletes bool
 	// NoParentDS is the operator's word that no parent has, or lately had, a DS for the zones that are to be unsigned.
 	NoParentDS bool
-	TrustClock bool
+	// IgnoreParentDS lets a zone start with keys that its parent's DS does not match.
+	IgnoreParentDS bool
+	TrustClock     bool
 }
 
 // Nameservers is what a plan needs to know from DNS. observe.Observer implements it.
 type Nameservers interface {
 	LookForRollback(ctx context.Context, zones []*store.Zone, withOwn bool) error
 	ParentDS(ctx context.Context, child config.Zone, resolver string) *change.ParentDS
+	KeyTTL(ctx context.Context, declared config.Zone, resolver string) uint32
 }
 
 // Planner plans and applies configurations for one state.
@@ -58,14 +60,14 @@ func (p *Planner) Preview(ctx context.Context, declaration *declare.Declaration,
 	if err != nil {
 		return nil, err
 	}
-	taken, err := p.findTaken(ctx, declaration)
+	comparison, err := p.look(ctx, declaration, options)
 	if err != nil {
 		return nil, err
 	}
 	plan := &Plan{Findings: findings}
 	err = p.state.Read(ctx, func(ch *change.Change) error {
-		options.AllowDeletes = true // the plan shows them, and warns
-		difference, err := p.compare(ch, declaration, options, taken)
+		comparison.AllowDeletes = true // the plan shows them, and warns
+		difference, err := declare.Compare(ch, declaration, comparison)
 		if err != nil {
 			return err
 		}
@@ -91,7 +93,7 @@ func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, o
 	if err := p.LookForRollback(ctx); err != nil {
 		return nil, err
 	}
-	taken, err := p.findTaken(ctx, declaration)
+	comparison, err := p.look(ctx, declaration, options)
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +104,7 @@ func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, o
 				return err
 			}
 		}
-		difference, err := p.compare(ch, declaration, options, taken)
+		difference, err := declare.Compare(ch, declaration, comparison)
 		if err != nil {
 			return err
 		}
@@ -118,10 +120,15 @@ func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, o
 	return plan, err
 }
 
-func (p *Planner) compare(ch *change.Change, declaration *declare.Declaration, options Options, taken map[zone.Name]bool) (*declare.Planner, error) {
-	return declare.Compare(ch, declaration, declare.Options{
-		AllowDeletes: options.AllowDeletes, NoParentDS: options.NoParentDS, StateFolder: p.state.Place.Folder, Taken: taken,
-	})
+// look gives the options of the comparison, with all that it needs to know from the providers and from DNS.
+func (p *Planner) look(ctx context.Context, declaration *declare.Declaration, options Options) (comparison declare.Options, err error) {
+	comparison = declare.Options{
+		AllowDeletes: options.AllowDeletes, NoParentDS: options.NoParentDS, IgnoreParentDS: options.IgnoreParentDS, StateFolder: p.state.Place.Folder,
+	}
+	if comparison.Taken, err = p.findTaken(ctx, declaration); err == nil {
+		comparison.Arrivals, err = p.lookAtArrivals(ctx, declaration.Config)
+	}
+	return comparison, err
 }
 
 func (p *Plan) take(difference *declare.Planner) {

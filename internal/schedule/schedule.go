@@ -38,11 +38,12 @@ type Scheduler struct {
 	// nextLook is the uptime at which a server next asks every secondary for its serial.
 	nextLook atomic.Int64
 	suspect  atomic.Bool
+	parents  parentWatch
 }
 
 // New gives a scheduler. logger hears of trouble that does not fail the work at hand.
 func New(s *state.State, publisher *publish.Publisher, observer *observe.Observer, logger *slog.Logger) *Scheduler {
-	return &Scheduler{state: s, publisher: publisher, observer: observer, deliverer: delivery.New(s), logger: logger}
+	return &Scheduler{state: s, publisher: publisher, observer: observer, deliverer: delivery.New(s), logger: logger, parents: parentWatch{asked: map[int64]time.Duration{}}}
 }
 
 // Options says how far a run goes.
@@ -58,6 +59,8 @@ type Options struct {
 	ListEvery time.Duration
 	// Detached leaves the deliveries that run a command to go on after the run. Close waits for them.
 	Detached bool
+	// AskParents compares every zone's keys with its parent's DS, however lately that was done.
+	AskParents bool
 	// Priority is Urgent for the kill switch.
 	Priority store.Priority
 }
@@ -96,7 +99,7 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 		return Report{}, err
 	}
 	r.resignFailedZones(ctx)
-	for _, last := range []func(context.Context) error{r.finishDeliveries, r.writeCounters, r.DestroyEndedKeys, r.noteRecoveries} {
+	for _, last := range []func(context.Context) error{r.finishDeliveries, r.writeCounters, r.DestroyEndedKeys, r.noteRecoveries, r.compareWithParents} {
 		if err := last(ctx); err != nil {
 			return Report{}, err
 		}
@@ -104,8 +107,11 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 	return r.report(ctx)
 }
 
-// Close waits for the deliveries that are still running.
-func (s *Scheduler) Close() { s.deliverer.Close() }
+// Close waits for the deliveries, and the look at the parents, that are still running.
+func (s *Scheduler) Close() {
+	s.deliverer.Close()
+	s.parents.done.Wait()
+}
 
 func (r *Run) report(ctx context.Context) (Report, error) {
 	report := Report{Failures: r.Failures(), Began: r.horizon}

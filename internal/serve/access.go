@@ -3,6 +3,7 @@ package serve
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/change"
@@ -15,7 +16,7 @@ import (
 type transferAccess struct {
 	Keys     []authserver.Key
 	Policies map[zone.Name]authserver.TransferPolicy
-	// Missing says which keys' secrets could not be had. Their zones have no policy, so nobody can transfer them.
+	// Missing says which keys' secrets could not be had. A zone that has no other key has no policy, so nobody can transfer it.
 	Missing error
 }
 
@@ -46,8 +47,10 @@ func readAccess(ctx context.Context, s *state.State, local config.Settings) (acc
 			}
 		}
 		for _, z := range zones {
-			if transfer := z.Config.Transfer; z.Config.Served() && usable[transfer.TSIG] {
-				access.Policies[z.Name()] = authserver.TransferPolicy{Key: transfer.TSIG, Allow: transfer.Allow, Notify: transfer.Notify}
+			transfer := z.Config.Transfer
+			keys := slices.DeleteFunc(append([]zone.Name{transfer.TSIG}, transfer.OtherTSIG...), func(name zone.Name) bool { return !usable[name] })
+			if z.Config.Served() && len(keys) > 0 {
+				access.Policies[z.Name()] = authserver.TransferPolicy{Key: keys[0], OtherKeys: keys[1:], Allow: transfer.Allow, Notify: transfer.Notify, TLSOnly: transfer.TLSOnly}
 			}
 		}
 		return err

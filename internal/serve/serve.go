@@ -17,6 +17,7 @@ import (
 	"github.com/keyzone/keyzone/authserver"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/httpserver"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/query"
@@ -64,7 +65,7 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 	d := &Daemon{state: s, logger: options.Logger, options: options, Addresses: append([]netip.AddrPort(nil), options.Server.Listen...)}
 	d.dns = authserver.New(authserver.Config{
 		Journal: journal{s.Store()}, Update: d.update, Logger: d.logger, RateLimit: options.Server.RateLimit,
-		MaxTCPConnections: options.Server.MaxTCPConnections, TCPIdleTimeout: options.Server.TCPIdleTimeout,
+		MaxTCPConnections: options.Server.MaxTCPConnections, TCPIdleTimeout: options.Server.TCPIdleTimeout, NSID: options.Server.NSID,
 	})
 	d.follower = newFollower(s, d.dns, options.Settings, d.logger)
 	observer := observe.New(s, query.DNS{})
@@ -95,6 +96,9 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 	if err := d.listenHTTP(); err != nil {
 		return nil, err
 	}
+	if err := d.listenTLS(); err != nil {
+		return nil, err
+	}
 	if err := d.listen(false); err != nil {
 		return nil, err
 	}
@@ -116,6 +120,22 @@ func (d *Daemon) listen(anyPort bool) error {
 		if d.Addresses[i], err = d.dns.Listen(address.String()); err != nil {
 			return fault.WithHint(fmt.Errorf("listening on %s: %w", address, err), "stop what uses the address, or change `server.listen`; a port below 1024 needs a privilege")
 		}
+	}
+	return nil
+}
+
+func (d *Daemon) listenTLS() error {
+	settings := d.options.Server.TLS
+	certificate, err := httpserver.TLS(settings.Cert, settings.Key, d.logger)
+	if err != nil {
+		return fault.Input(fmt.Errorf("`server.tls`: %w", err), "")
+	}
+	for _, address := range settings.Listen {
+		bound, err := d.dns.ListenTLS(address.String(), certificate)
+		if err != nil {
+			return fault.WithHint(fmt.Errorf("listening on %s: %w", address, err), "stop what uses the address, or change `server.tls.listen`; a port below 1024 needs a privilege")
+		}
+		d.logger.Info("listening for TLS", "address", bound)
 	}
 	return nil
 }

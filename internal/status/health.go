@@ -48,6 +48,11 @@ type Zone struct {
 	// Leaving lists the hosts that the zone is moving away from.
 	Leaving []Move `json:"leaving,omitempty"`
 
+	// DSMismatch is true while the parent holds a DS that matches none of the zone's keys.
+	DSMismatch bool `json:"ds_mismatch,omitempty"`
+	// BadRecords counts the stored records that a secondary may refuse.
+	BadRecords int `json:"bad_records,omitempty"`
+
 	// Problems fail `status --check`, and Notes do not.
 	Problems []string `json:"problems,omitempty"`
 	Notes    []string `json:"notes,omitempty"`
@@ -93,6 +98,9 @@ func ReadHealth(ctx context.Context, s *state.State) (health Health, err error) 
 			health.Problems = append(health.Problems, "the on_event hook has not taken an event of "+events[0].At.Format(time.RFC3339))
 		}
 		zones, err := ch.AllZones()
+		if len(zones) == 0 {
+			health.Problems = append(health.Problems, "the state has no zone, since no apply has succeeded")
+		}
 		for i := 0; err == nil && i < len(zones); i++ {
 			if zones[i].Leaving != nil {
 				continue
@@ -133,6 +141,14 @@ func describeZone(ch *change.Change, z *change.Zone) (status Zone, err error) {
 	if z.Removed {
 		status.Notes = append(status.Notes, "no longer declared; it is dropped once its identities have drained")
 	}
+	if status.DSMismatch = len(z.Parent.Unmatched) > 0; status.DSMismatch {
+		status.Problems = append(status.Problems, change.DescribeMismatch(z.Name(), z.Parent.Unmatched))
+	} else if z.Parent.Unasked {
+		status.Notes = append(status.Notes, "no server of the parent could be asked, so it is not known whether its DS matches")
+	}
+	if err := flagBadRecords(z, &status); err != nil {
+		return status, err
+	}
 	switch {
 	case !z.Config.Served():
 		hostedStatus(z, &status)
@@ -156,6 +172,12 @@ func signingStatus(z *change.Zone, status *Zone, now time.Time) error {
 		signing.Rollovers = append(signing.Rollovers, fmt.Sprintf("%s: %s; %s", roll.Title(), roll.Done(), waitsFor(z, roll, signing.DS)))
 	}
 	status.Notes = append(status.Notes, signing.Rollovers...)
+	for _, key := range z.Keyring.Foreign {
+		status.Notes = append(status.Notes, fmt.Sprintf("the zone's file has another signer's key %d, which validators trust while it is published", key.Tag()))
+	}
+	if algorithm := z.Keyring.Algorithm(); algorithm.Deprecated() {
+		status.Notes = append(status.Notes, fmt.Sprintf("warning: validators are dropping %s; write `algorithm: ecdsap256sha256` to roll away from it", algorithm))
+	}
 	if note := unsigningNote(z); note != "" {
 		status.Notes = append(status.Notes, note)
 	}

@@ -1,8 +1,10 @@
 package store
 
 import (
+	"bytes"
 	"database/sql"
 	"encoding/json"
+	"slices"
 	"time"
 
 	"github.com/keyzone/keyzone/dnssec"
@@ -19,6 +21,8 @@ type Zone struct {
 	Removed bool `json:"removed,omitempty"`
 	// BaseSum identifies the declared records that are not identities.
 	BaseSum string `json:"base_sum,omitempty"`
+	// BaseChecked is true once they have passed BIND's checks of record data, which the first release did not make.
+	BaseChecked bool `json:"base_checked,omitempty"`
 
 	// Version counts the zone's versions, and never wraps as Serial does.
 	Version int64  `json:"version"`
@@ -90,6 +94,16 @@ type Parent struct {
 	DSTTL   uint32    `json:"ds_ttl,omitempty"`
 	// GoneSince is when the DS was first seen to be gone.
 	GoneSince time.Time `json:"gone_since,omitzero"`
+	// Compared is when the DS was last compared with the zone's keys. Unasked is true if no server answered then.
+	Compared time.Time `json:"compared,omitzero"`
+	Unasked  bool      `json:"unasked,omitempty"`
+	// Unmatched is the parent's DS set, while it matches none of the keys.
+	Unmatched [][]byte `json:"unmatched,omitempty"`
+}
+
+// SameFindings reports whether two comparisons have shown the same.
+func (p Parent) SameFindings(other Parent) bool {
+	return p.Unasked == other.Unasked && slices.EqualFunc(p.Unmatched, other.Unmatched, bytes.Equal)
 }
 
 // Delegation is what a configured parent zone publishes for a zone.

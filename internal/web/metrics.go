@@ -98,6 +98,7 @@ func (c collector) zone(out metrics.Sink, z status.Zone, now time.Time) {
 		out.Counter("provider_errors_total", "This process's failed attempts at the work of a provider's zone.", c.server.Failures.of(z.Name), "zone", name, "provider", z.Provider)
 	} else {
 		out.Gauge("zone_serial", "The zone's serial in the state.", float64(z.Serial), "zone", name)
+		out.Gauge("parent_ds_mismatch", "Whether the parent holds a DS that matches none of the zone's keys.", one(z.DSMismatch), "zone", name)
 	}
 	if z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero() {
 		out.Gauge("signature_expiry_seconds", "Time before which no signature of the zone expires.", z.DNSSEC.Expires.Sub(now).Seconds(), "zone", name)

@@ -2,7 +2,10 @@ package e2e
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -13,6 +16,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/testenv"
+	"github.com/keyzone/keyzone/test/peers"
 )
 
 // tool runs an outside program in the site's folder, and gives its standard output.
@@ -22,7 +26,7 @@ func (s *site) tool(program string, args ...string) string {
 	ctx, cancel := context.WithTimeout(s.t.Context(), time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, testenv.Program(s.t, program), args...)
-	cmd.Dir, cmd.Stderr = s.dir, &stderr
+	cmd.Dir, cmd.Env, cmd.Stderr = s.dir, append(os.Environ(), s.env...), &stderr
 	output, err := cmd.Output()
 	if err != nil {
 		s.t.Fatalf("%s %v: %v\n%s%s", program, args, err, output, &stderr)
@@ -146,7 +150,7 @@ func TestAFileThatAnotherSignedIsSignedWithNewKeys(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		want, mx string
-		keys int
+		keys     int
 	}{"Knot": {"is another signer's, and is published", "10 mail.example.net.", 4}, "BIND 10": {"is left out, since it is RSASHA512", "10 Mail.Example.NET.", 2}} {
 		s := newSite(t, "")
 		earlierSigners[name](s)
@@ -173,4 +177,73 @@ func TestAKeyThatCannotBeImportedSaysWhy(t *testing.T) {
 	} {
 		mustContain(t, s.exits(2, "zone", "sign", args[0], "--origin", "example.com", "--out", "new.zone", "--state", "keys", "--import", args[1]), want)
 	}
+}
+
+func TestAServedZoneRollsAwayFromItsEarlierAlgorithm(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "")
+	keys := bindSigner("NSEC3RSASHA1", "-b", "1024", "-L", "1")(s)
+	s.write("example.zone", "$TTL 1\n@ SOA ns.example.net. admin 1 1h 1h 1w 1\n@ NS ns.example.net.\n")
+	s.write("com.zone", "$TTL 1\n@ SOA ns.example.net. admin 1 1h 1h 1w 1\n@ NS ns.example.net.\n")
+	const timing = "dnskey_ttl: 1, propagation_delay: 0"
+	s.configure(fmt.Sprintf("zones:\n  com: {file: com.zone, dnssec: {%s}}\n  example.com: {file: example.zone, dnssec: {%[1]s, import: [%s]}}", timing, strings.Join(keys, ", ")))
+	s.serve()
+	mustContain(t, s.must("status"), "validators are dropping nsec3rsasha1")
+	s.edit("import:", "algorithm: ed25519, combined_key: true, import:")
+	mustContain(t, s.must("apply"), "algorithm rollover from nsec3rsasha1 to ed25519")
+	resolver := s.unbound("com", "example.com")
+	testenv.Eventually(t, "the rollover to end", func() error {
+		if reply, err := resolver.Query("none.example.com.", dns.TypeA); err != nil || !reply.AuthenticatedData {
+			t.Fatalf("got %v, %v", reply, err)
+		}
+		if text := s.must("status"); strings.Contains(text, "rollover") {
+			time.Sleep(200 * time.Millisecond)
+			return errors.New(text)
+		}
+		return nil
+	})
+	s.write("new.zone", s.must("zone", "export", "example.com"))
+	if keys := dnskeysIn(t, s.read("new.zone")); len(keys) != 1 || !strings.HasPrefix(keys[0], "257 15 ") {
+		t.Errorf("the keys are %q", keys)
+	}
+	s.judgeAnyKeys("new.zone")
+	if log := s.must("log"); strings.Contains(log, "matches no key") {
+		t.Error(log)
+	}
+}
+
+func TestAWrongDSAtTheParentIsAProblemAnEventAndAMetric(t *testing.T) {
+	t.Parallel()
+	s, page := newSite(t, ""), testenv.FreeAddr(t)
+	keys := knotSigner("algorithm: ecdsap256sha256")(s)
+	ds := s.tool("dnssec-dsfromkey", "-2", "-f", "old.zone", "example.com")
+	parent := peers.KnotPrimary(t, peers.Primary{Zones: map[string]string{"com": "$TTL 60\n@ SOA ns.example.net. a 1 1h 1h 1w 60\n@ NS ns.example.net.\nexample NS ns.example.net.\n" + ds}})
+	s.configure(fmt.Sprintf(`
+server: {listen: ["$DNS"], http: %q}
+resolver: %q
+on_event: {run: [sh, -c, "cat >> events"]}
+zones:
+  example.com: {file: old.zone, parent: [%[2]q], dnssec: {dnskey_ttl: 60}}`, page, parent.Addr))
+	mustContain(t, s.exits(2, "apply"), "matches no key", "dnssec.import")
+	s.exits(1, "status", "--check")
+
+	s.edit("dnskey_ttl: 60", "import: ["+strings.Join(keys, ", ")+"]")
+	s.serve()
+	s.must("apply")
+	s.must("status", "--check")
+	metrics := func() string { return s.tool("curl", "-sS", "--noproxy", "*", "http://"+page+"/metrics") }
+	mustContain(t, metrics(), `keyzone_parent_ds_mismatch{zone="example.com"} 0`)
+
+	host, port, _ := net.SplitHostPort(parent.Addr)
+	s.write("update", fmt.Sprintf("server %s %s\nzone com\nupdate delete example.com DS\nupdate add example.com 60 DS 1 13 2 %064d\nsend\n", host, port, 0))
+	s.tool("nsupdate", "update")
+	mustContain(t, s.exits(1, "rotate"), "(key 1) matches no key")
+	mustContain(t, s.exits(1, "status", "--check"), "(key 1) matches no key")
+	mustContain(t, metrics(), `keyzone_parent_ds_mismatch{zone="example.com"} 1`)
+	testenv.Eventually(t, "the event", func() error {
+		if events, _ := os.ReadFile(s.path("events")); !strings.Contains(string(events), "matches no key") {
+			return errors.New(string(events))
+		}
+		return nil
+	})
 }

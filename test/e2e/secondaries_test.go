@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
@@ -12,9 +13,22 @@ import (
 
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/test/peers"
+	"github.com/keyzone/keyzone/zone"
 )
 
 var transferKey = peers.Key{Name: "xfer", Secret: "c2Vjb25kYXJpZXMtZm9sbG93LXRoaXMtcHJpbWFyeSE="}
+
+// withLowerNames gives the lines of peers.Transfer as Knot and NSD keep them, with the names in record data in lower case.
+func withLowerNames(lines []string) (lowered []string) {
+	for _, line := range lines {
+		fields := strings.Split(line, "\t")
+		rdata, _ := hex.DecodeString(fields[4]) // Transfer wrote it
+		fields[4] = hex.EncodeToString(zone.CanonicalData(dns.StringToType[fields[3]], rdata))
+		lowered = append(lowered, strings.Join(fields, "\t"))
+	}
+	slices.Sort(lowered)
+	return lowered
+}
 
 func TestKnotNSDAndBINDFollowAndConfirm(t *testing.T) {
 	t.Parallel()
@@ -50,6 +64,10 @@ domains:
 		t.Helper()
 		want, err := peers.Transfer(s.dns, "example.com", transferKey)
 		for name, secondary := range secondaries {
+			want := want
+			if name != "bind" {
+				want = withLowerNames(want)
+			}
 			if got, gotErr := peers.Transfer(secondary.Addr, "example.com", peers.Key{}); errors.Join(err, gotErr) != nil || !slices.Equal(got, want) {
 				t.Fatalf("%s has %d records, and keyzone %d: %v", name, len(got), len(want), errors.Join(err, gotErr))
 			}
