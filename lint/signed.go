@@ -46,13 +46,15 @@ func (r *report) checkDNSSEC(now time.Time) {
 	if t.Partial {
 		return
 	}
+	sets := sync.OnceValue(func() []zone.RRset { return zone.Group(t.Records) })
+	if !t.signed || !t.WillBeSigned {
+		r.checkCDS(func(rrtype uint16) zone.RRset { return setAt(sets(), t.Origin, rrtype) })
+	}
 	if t.WillBeSigned {
 		r.checkSOAExpire(t.SignaturesLast, t.SignaturesLast, "lower it, or raise signature_lifetime to twice as much")
 		return
 	}
-	sets := sync.OnceValue(func() []zone.RRset { return zone.Group(t.Records) })
 	r.checkDigests(sets)
-	r.checkCDS(func(rrtype uint16) zone.RRset { return setAt(sets(), t.Origin, rrtype) })
 	if !t.signed {
 		return
 	}

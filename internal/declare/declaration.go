@@ -60,7 +60,7 @@ func Read(cfg *config.Config, now time.Time) (*Declaration, error) {
 	}
 	declaration := &Declaration{Config: cfg, First: first, bases: bases}
 	for _, b := range bases {
-		if b.lint.Records = append(b.lint.Records, b.refused...); !b.config.Catalog {
+		if b.lint.Records = append(append(b.lint.Records, b.refused...), b.remains.KeyRecords...); !b.config.Catalog {
 			declaration.Zones = append(declaration.Zones, b.lint)
 		}
 	}

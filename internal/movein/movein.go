@@ -21,7 +21,9 @@ import (
 // Remains is the DNSSEC records of a zone's file.
 type Remains struct {
 	// DNSKEY has the longest TTL that the file gives the set.
-	DNSKEY       zone.RRset
+	DNSKEY zone.RRset
+	// KeyRecords holds the DNSKEY, CDS and CDNSKEY records as they were written, for lint.
+	KeyRecords   []zone.Record
 	cds, cdnskey [][]byte
 	signed       bool
 	digested     bool
@@ -53,6 +55,9 @@ func (r *Remains) take(record zone.Record) bool {
 		r.digested = true
 	default:
 		return false
+	}
+	if record.Type == dns.TypeDNSKEY || record.Type == dns.TypeCDS || record.Type == dns.TypeCDNSKEY {
+		r.KeyRecords = append(r.KeyRecords, record)
 	}
 	return true
 }

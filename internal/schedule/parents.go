@@ -90,6 +90,10 @@ func (r *Run) parentIsDue(z *store.Zone, now time.Time) bool {
 	if r.options.AskParents {
 		return true
 	}
+	// Such a zone is a trial unless its server is public, and then that server compares it.
+	if !r.options.Detached && z.Parent.Compared.IsZero() && !z.Config.Transfer.Allowed() && len(z.Config.Witnesses())+len(z.Config.Parent) == 0 {
+		return false
+	}
 	pause := compareAtMost
 	if z.Signing != nil {
 		pause = min(pause, times.Seconds(z.Signing.DNSKEYTTL))

@@ -2,6 +2,7 @@ package status
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/keyrecord"
@@ -31,7 +32,7 @@ func flagBadRecords(z *change.Zone, status *Zone) error {
 	findings := lint.Unservable(stored)
 	status.BadRecords = len(findings)
 	for _, finding := range findings[:min(len(findings), shown)] {
-		status.Problems = append(status.Problems, fmt.Sprintf("a stored record can make secondaries reject every transfer, and so miss revocations: %s in %s, and apply", finding.Message, z.Config.File))
+		status.Problems = append(status.Problems, fmt.Sprintf("a stored record can make secondaries reject every transfer, and so miss revocations: %s; mend %s, and apply", strings.TrimSuffix(finding.Message, "; write it again"), z.Config.File))
 	}
 	if len(findings) > shown {
 		status.Problems = append(status.Problems, fmt.Sprintf("%d more stored records are not valid; `keyzone lint` lists them", len(findings)-shown))

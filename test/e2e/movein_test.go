@@ -212,6 +212,15 @@ func TestAServedZoneRollsAwayFromItsEarlierAlgorithm(t *testing.T) {
 	}
 }
 
+func TestLintOfAConfigurationFindsAStrayCDSInAZonesFile(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "zones: {example.com: {file: base.zone}}")
+	s.write("base.zone", richZone+fmt.Sprintf("@ CDS 1 13 2 %064d\n", 0))
+	mustContain(t, s.exits(1, "lint"), "base.zone:17: error: this CDS matches no DNSKEY")
+	mustContain(t, s.exits(0, "apply"), "is left out")
+	s.judgeExport("example.com")
+}
+
 func TestAWrongDSAtTheParentIsAProblemAnEventAndAMetric(t *testing.T) {
 	t.Parallel()
 	s, page := newSite(t, ""), testenv.FreeAddr(t)

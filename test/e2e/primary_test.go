@@ -2,11 +2,13 @@ package e2e
 
 import (
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -188,4 +190,27 @@ func (s *site) background(env []string, program string, args ...string) {
 		s.t.Fatal(err)
 	}
 	s.t.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
+}
+
+func TestSecondariesFollowAChangeOfLetterCaseAlone(t *testing.T) {
+	t.Parallel()
+	addresses := map[string]string{"knot": testenv.FreeAddr(t), "nsd": testenv.FreeAddr(t), "bind": testenv.FreeAddr(t)}
+	s := newSite(t, fmt.Sprintf("zones: {example.com: {file: base.zone, transfer: {allow: [127.0.0.1], notify: [%s, %s, %s]}}}", addresses["knot"], addresses["nsd"], addresses["bind"]))
+	lower := strings.NewReplacer("Hostmaster", "hostmaster", "NS1", "ns1", "Mail.Example.NET", "mail.example.net", "SIP.", "sip.").Replace(richZone)
+	s.write("base.zone", lower)
+	s.serve()
+	for name, start := range peers.Secondaries {
+		start(t, peers.Secondary{Addr: addresses[name], Primary: s.dns, Zones: []string{"example.com"}}).WaitForSerial("example.com", s.zone("example.com").Serial)
+	}
+	for _, text := range []string{richZone, lower} {
+		s.write("base.zone", text)
+		s.must("apply", "--wait", "80s")
+		want, err := peers.Transfer(s.dns, "example.com", peers.Key{})
+		for name, address := range addresses {
+			got, gotErr := peers.Transfer(address, "example.com", peers.Key{})
+			if errors.Join(err, gotErr) != nil || !slices.Equal(withLowerNames(got), withLowerNames(want)) {
+				t.Fatalf("%s has %q, and keyzone %q: %v", name, got, want, errors.Join(err, gotErr))
+			}
+		}
+	}
 }
