@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -83,7 +84,7 @@ func (r *restore) dropTokens(ctx context.Context) error {
 	})
 }
 
-// carried reads what outlasts the state that is replaced: its revocations, and its serials.
+// carried reads what outlasts the state that is replaced: its revocations, its serials and its exports.
 func (r *restore) carried(tx *store.Tx) (keys []store.KeyUse, revoked []*store.Identity, err error) {
 	zones, err := tx.Zones()
 	if err != nil {
@@ -93,6 +94,9 @@ func (r *restore) carried(tx *store.Tx) (keys []store.KeyUse, revoked []*store.I
 		if serial, ok := r.serials[z.Name()]; ok && z.Config.Served() {
 			r.serials[z.Name()] = times.LaterSerial(serial, z.Serial)
 		}
+	}
+	if r.exports, err = tx.Exports(); err != nil {
+		return nil, nil, err
 	}
 	if keys, err = tx.AllRevokedKeys(); err != nil {
 		return nil, nil, err
@@ -116,7 +120,7 @@ func (r *restore) putRight(ch *change.Change, keys []store.KeyUse, revoked []*st
 	}
 	settings = relocate(r, settings)
 	settings.Dir, settings.MasterKeyFile = r.dir, r.masterFile
-	if err := ch.Tx.PutSettings(settings); err != nil {
+	if err := cmp.Or(ch.Tx.PutSettings(settings), r.keepExports(ch.Tx)); err != nil {
 		return err
 	}
 	zones, err := ch.AllZones()
@@ -256,4 +260,18 @@ func (r *restore) republish(ch *change.Change, ids []*change.Identity) error {
 		}
 	}
 	return ch.SaveIdentities()
+}
+
+// keepExports forgets no folder that holds keys, or a revocation would leave its key there.
+func (r *restore) keepExports(tx *store.Tx) error {
+	restored, err := tx.Exports()
+	for _, export := range relocate(r, restored) {
+		if !slices.ContainsFunc(r.exports, func(e store.Export) bool { return e.Dir == export.Dir && e.Domain == export.Domain }) {
+			r.exports = append(r.exports, export)
+		}
+	}
+	if err != nil || len(r.exports) == 0 {
+		return err
+	}
+	return tx.PutExports(r.exports)
 }

@@ -70,6 +70,8 @@ type restore struct {
 	salvaged keyrecord.Revoked
 	// serials holds the highest serial that each zone may have had in DNS.
 	serials map[zone.Name]uint32
+	// exports holds the static hosts' folders that the replaced state has written keys to.
+	exports []store.Export
 }
 
 // Restore makes a backup the state, all of it or nothing. The next run publishes it.

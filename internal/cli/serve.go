@@ -166,6 +166,7 @@ func (a *app) reload(ctx context.Context, s *state.State, daemon *serve.Daemon, 
 		return err
 	}
 	if server := declaration.Config.Server; !listenIsFixed && !slices.Equal(server.Listen, running.Server.Listen) || !reflect.DeepEqual(server.HTTP, running.Server.HTTP) ||
+		server.Public != running.Server.Public ||
 		!reflect.DeepEqual(server.TLS, running.Server.TLS) || server.NSID != running.Server.NSID {
 		running.Logger.Warn("changes under `server` take effect at the next start")
 	}

@@ -14,7 +14,7 @@ var (
 	enrolledKeys = []string{"ttl", "drain", "overlap", "encoding"}
 	sectionKeys  = map[records.Protocol][]string{
 		records.ProtocolSAIP:     {"agents", "vendor", "enrolled"},
-		records.ProtocolUASI:     {"keys", "policy", "binding_policies"},
+		records.ProtocolUASI:     {"keys", "policy", "binding_policies", "well_known"},
 		records.ProtocolApertoID: {"agents", "policy"},
 		records.ProtocolDKIM:     {"keys"},
 	}
@@ -63,6 +63,9 @@ func (all *declarations) section(protocol records.Protocol, domain zone.Name, n 
 	if n := f.get("enrolled"); n != nil {
 		all.fields(n, enrolledKeys)
 		all.config.Settings.Enrolled = append(all.config.Settings.Enrolled, all.identity(selectors.NewSpec(protocol, domain, ""), n, n))
+	}
+	if n := f.written("well_known"); n != nil {
+		all.wellKnown(domain, n)
 	}
 	all.policies(protocol, domain, f)
 }

@@ -20,6 +20,7 @@ type Server struct {
 	MaxTCPConnections int
 	TCPIdleTimeout    time.Duration
 	HTTP              Web
+	Public            PublicListener
 	// NSID is the name that the nameserver gives to clients that ask.
 	NSID string
 	TLS  TLS
@@ -34,7 +35,7 @@ type TLS struct {
 
 var (
 	tlsKeys       = []string{"listen", "cert", "key"}
-	serverKeys    = []string{"listen", "advertise", "rate_limit", "tcp_connections", "tcp_idle_timeout", "nsid", "tls", "http", "http_tls", "http_insecure", "http_hosts", "http_rate"}
+	serverKeys    = []string{"listen", "advertise", "rate_limit", "tcp_connections", "tcp_idle_timeout", "nsid", "tls", "http", "http_tls", "http_insecure", "http_hosts", "http_rate", "public", "public_tls"}
 	rateLimitKeys = []string{"per_second", "slip", "exempt"}
 )
 
@@ -46,6 +47,7 @@ func (d *decoder) server(n *node) Server {
 		MaxTCPConnections: int(d.number(f.get("tcp_connections"), 0, 1, math.MaxInt32)),
 		TCPIdleTimeout:    d.lifetime(f.get("tcp_idle_timeout"), 0),
 		HTTP:              d.web(f),
+		Public:            d.publicListener(f),
 		NSID:              d.text(f.get("nsid")),
 		Listen:            d.listen(f.get("listen"), 53, nil),
 	}

@@ -20,6 +20,8 @@ type Settings struct {
 	OnEvent  Hook      `json:"on_event,omitzero"`
 	// Enrolled holds, for the domains that set them, the settings of enrolled agents.
 	Enrolled []selectors.Spec `json:"enrolled,omitempty"`
+	// WellKnown holds the static hosts that serve UASI keys.
+	WellKnown []WellKnown `json:"well_known,omitempty"`
 	// Public is true if the server is to listen on more than loopback.
 	Public bool `json:"public,omitempty"`
 	// Dir is where commands run.

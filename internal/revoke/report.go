@@ -64,7 +64,7 @@ func (r *revocation) report(ctx context.Context) *Result {
 func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err error) {
 	result := &r.result
 	result.Confirmed, result.CachedUntil, result.Zones = !r.unsearched, r.state.Now().Add(selectors.HeldFor(r.copyTTL)), nil
-	notes, open := map[string]bool{}, map[int64]bool{}
+	notes, open, uasiDomains := map[string]bool{}, map[int64]bool{}, map[zone.Name]bool{}
 	for batch := range slices.Chunk(result.Revoked, batchSize) {
 		err := r.state.Read(ctx, func(ch *change.Change) error {
 			ids, err := ch.Identities(batch...)
@@ -77,6 +77,9 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 				result.CachedUntil, result.SignedUntil = times.Later(result.CachedUntil, id.CachedUntil(ch.Now)), times.Later(result.SignedUntil, id.SignedUntil)
 				if rotation.NextDelivery(&id.Identity.Identity).Due(ch.Now) {
 					deliveries = append(deliveries, id.Name)
+				}
+				if id.Spec.Protocol == records.ProtocolUASI {
+					uasiDomains[id.Spec.Domain] = true
 				}
 				watched = append(watched, id.Copies...)
 				err = cmp.Or(widenForCopies(ch, id, result), noteLimits(ch, id, result, notes))
@@ -98,6 +101,7 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 	for _, name := range r.run.Strangers() {
 		notes[fmt.Sprintf("a record that keyzone did not publish stays at %s; to revoke it too: keyzone revoke --unmanaged %[1]s", name.Bare())] = true
 	}
+	r.measureWellKnown(ctx, uasiDomains, notes)
 	err = r.measureZones(ctx, open, notes)
 	for _, note := range slices.Sorted(maps.Keys(notes)) {
 		if !slices.Contains(result.Notes, note) {
@@ -175,7 +179,6 @@ func noteLimits(ch *change.Change, id *change.Identity, result *Result, notes ma
 	if id.Spec.Protocol != records.ProtocolUASI {
 		return nil
 	}
-	notes["a UASI verifier of revision -01 falls back to /.well-known/uasi-keys/<selector>: remove the key there too, if you serve one"] = true
 	if mode, err := uasiMode(ch, id.Spec.Domain); err != nil || mode == "enforce" {
 		return err
 	}

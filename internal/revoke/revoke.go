@@ -100,7 +100,7 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 	defer time.AfterFunc(promptConfirmation, release).Stop()
 
 	// Publish and observe, each zone on its own, until all its servers agree or the wait is over.
-	start := k.state.Uptime()
+	start, awaitFiles := k.state.Uptime(), r.startRemovingFiles(ctx)
 	for more := true; more; more = r.commitFurtherKeys(ctx, choice) {
 		r.fail(r.untilConfirmed(ctx, func(z *store.Zone) (observe.Confirmation, error) {
 			refusal := r.run.Publish(ctx, z, true)
@@ -108,6 +108,7 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 		}))
 	}
 	r.result.Took = k.state.Uptime() - start
+	awaitFiles()
 
 	// Report what is committed, even if the wait was interrupted.
 	return r.report(context.WithoutCancel(ctx)), nil

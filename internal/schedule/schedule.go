@@ -99,7 +99,7 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 		return Report{}, err
 	}
 	r.resignFailedZones(ctx)
-	for _, last := range []func(context.Context) error{r.finishDeliveries, r.writeCounters, r.DestroyEndedKeys, r.noteRecoveries, r.compareWithParents} {
+	for _, last := range []func(context.Context) error{r.exportKeys, r.finishDeliveries, r.writeCounters, r.DestroyEndedKeys, r.noteRecoveries, r.compareWithParents} {
 		if err := last(ctx); err != nil {
 			return Report{}, err
 		}

@@ -52,6 +52,7 @@ type Daemon struct {
 	revoker   *revoke.Revoker
 	dns       *authserver.Server
 	web       *web.Server
+	public    *httpserver.Server
 	follower  *follower
 	entry     store.Server
 	alive     *store.Lock
@@ -97,6 +98,9 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 		return nil, err
 	}
 	if err := d.listenTLS(); err != nil {
+		return nil, err
+	}
+	if err := d.listenPublic(); err != nil {
 		return nil, err
 	}
 	if err := d.listen(false); err != nil {
@@ -222,6 +226,9 @@ func (d *Daemon) Shutdown(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, drainLimit)
 	defer cancel()
+	if d.public != nil {
+		d.public.Shutdown(ctx)
+	}
 	err := d.dns.Shutdown(ctx)
 	d.stop()
 	if d.wakes != nil {
