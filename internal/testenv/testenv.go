@@ -93,6 +93,24 @@ func FreeAddr(t testing.TB) string {
 	return ""
 }
 
+// NameserverAddr gives port 53 of a loopback address of its own, for a server that NS records
+// lead to. That needs Linux, and the right to bind a low port.
+func NameserverAddr(t testing.TB) string {
+	t.Helper()
+	n := nextHost.Add(1)
+	addr := fmt.Sprintf("127.%d.%d.%d:53", 100+os.Getpid()%100, n/250, 1+n%250)
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	probe, err := net.ListenPacket("udp", addr)
+	if err != nil {
+		Missing(t, "needs port 53 on loopback: "+err.Error())
+	}
+	_ = probe.Close()
+	return addr
+}
+
+var nextHost atomic.Int64
+
 // Eventually waits until check returns nil. The limit only ends a hung test; it measures nothing.
 func Eventually(t testing.TB, what string, check func() error) {
 	t.Helper()

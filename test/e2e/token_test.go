@@ -105,7 +105,9 @@ func TestZoneKeysInAToken(t *testing.T) {
 
 			// A key that cannot sign stops the change, and the last good version stays served.
 			before := s.must("zone", "export", "example.com")
+			s.must("status", "--check")
 			s.env = append(s.env, "PIN=0000")
+			mustContain(t, s.exits(1, "status", "--check"), "not even a revocation would go out")
 			mustContain(t, s.exits(1, "revoke", "two"), "cannot sign", "keeps its last good version", "NOT revoked")
 			if s.must("zone", "export", "example.com") != before || s.txt("two._saip.example.com") == "" {
 				t.Fatal("the zone has changed")

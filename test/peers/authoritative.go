@@ -45,6 +45,8 @@ type Primary struct {
 	Key  Key
 	// Zones gives the text of each zone's master file.
 	Zones map[string]string
+	// Denied names what BIND's update-policy refuses to update. It needs Key.
+	Denied []string
 }
 
 // Secondaries holds the function that starts each kind of secondary, by its name.

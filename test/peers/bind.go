@@ -72,8 +72,16 @@ func BINDPrimary(t testing.TB, p Primary) *Daemon {
 		client = fmt.Sprintf("key %q", p.Key.Name)
 	}
 	c := bindConfig(d, p.Key, fmt.Sprintf("allow-transfer { %s; };", client))
+	updates := fmt.Sprintf("allow-update { %s; };", client)
+	if len(p.Denied) > 0 {
+		updates = "update-policy {"
+		for _, name := range p.Denied {
+			updates += fmt.Sprintf(" deny %q name %s ANY;", p.Key.Name, name)
+		}
+		updates += fmt.Sprintf(" grant %q zonesub ANY; };", p.Key.Name)
+	}
 	for origin, text := range p.Zones {
-		c.line(fmt.Sprintf(`zone "%s" { type primary; file %q; allow-update { %s; }; };`, origin, d.writeZone(origin, text), client))
+		c.line(fmt.Sprintf(`zone "%s" { type primary; file %q; %s };`, origin, d.writeZone(origin, text), updates))
 	}
 	return runBIND(d, c).waitForZones(p.Zones)
 }
