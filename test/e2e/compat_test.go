@@ -38,7 +38,7 @@ func lacking(path string, old, now json.RawMessage) string {
 	return ""
 }
 
-// Each folder of testdata/state* holds a state as one schema version wrote it, and what that version said of it.
+// Each folder of testdata/state* holds a state as a release wrote it, and what that release said of it.
 func TestEveryReleasedStateOpensWhole(t *testing.T) {
 	t.Parallel()
 	folders, _ := filepath.Glob("testdata/state*")
