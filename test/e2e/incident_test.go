@@ -48,8 +48,8 @@ func TestAHangingDeliveryHoldsUpNothingElse(t *testing.T) {
 	s.run("", "rotate", "quick")
 	s.awaitStates("quick", "retired active", false)
 	s.wantVerdict(proof.Pass, s.signedRequest("quick", "\n"), s.dns)
-	if slow := s.identity("slow"); s.states("slow") != "active pending" || len(slow.Problems) > 0 {
-		t.Fatalf("the command should still hang: %+v", slow)
+	if trail := s.must("log", "slow._saip.example.com"); s.states("slow") != "active pending" || strings.Contains(trail, "failed") {
+		t.Fatalf("the command should still hang:\n%s", trail)
 	}
 }
 
