@@ -46,6 +46,13 @@ func newCounted(bytes int) *counted {
 	return c
 }
 
+// counts gives how often a name was asked for, and the most look-ups that ran at once.
+func (c *counted) counts(name string) (asked, most int) {
+	c.askedMu.Lock()
+	defer c.askedMu.Unlock()
+	return c.asked[name], c.most
+}
+
 func (c *counted) want(t *testing.T, name string) {
 	t.Helper()
 	if got, err := c.get(t.Context(), name); got != name || err != nil {
@@ -97,17 +104,21 @@ func TestSilentServersHoldUpNoHonestSender(t *testing.T) {
 			return refused
 		}
 		start := time.Now()
-		if refused := flood(0, 2*maxEnteredPerDomain); refused != maxEnteredPerDomain || c.most != maxRunningPerDomain {
-			t.Errorf("one domain: %d refused, %d running", refused, c.most)
+		refused := flood(0, 2*maxEnteredPerDomain)
+		if _, most := c.counts(""); refused != maxEnteredPerDomain || most != maxRunningPerDomain {
+			t.Errorf("one domain: %d refused, %d running", refused, most)
 		}
 		c.want(t, "new.honest.test")
-		for domain := 1; domain < 100; domain++ {
-			flood(domain, 100)
+		const domains, names = 100, 100
+		entered := maxEnteredPerDomain
+		for domain := range domains {
+			entered += names - flood(domain+1, names)
 		}
-		if len(c.flights) != maxEntered || c.most != maxRunning {
-			t.Errorf("many domains: %d entered, %d running", len(c.flights), c.most)
+		if _, most := c.counts(""); entered != maxEntered || most != maxRunning {
+			t.Errorf("many domains: %d entered, %d running", entered, most)
 		}
-		if c.want(t, "known.honest.test"); c.asked["known.honest.test"] != 2 || time.Since(start) > 0 {
+		c.want(t, "known.honest.test")
+		if asked, _ := c.counts("known.honest.test"); asked != 2 || time.Since(start) > 0 {
 			t.Error("the known sender had to wait")
 		}
 		time.Sleep(time.Minute)

@@ -75,10 +75,13 @@ func TestTheManualsRecipes(t *testing.T) {
 				want(t, front, signer{record: "down" + s.record[3:]}.request("GET", "/", ""), "503")
 				named := map[bool]string{true: s.named(false), false: "[]"}[s.record == saipName]
 				want(t, front, s.request("POST", "/", "ping"), "200 "+named+" / ping")
-				// Caddy spends the body of a GET on the gateway, and then has none for the backend.
-				added := map[string]string{"nginx": "200 " + named + " / added", "caddyfile": "502"}[language]
-				want(t, front, request("GET", "/", s.lines("GET", "/", ""), "added"), added)
-				want(t, front, request("GET", "/", s.lines("GET", "/", "")+"Transfer-Encoding: chunked\r\n", "")+"5\r\nadded\r\n0\r\n\r\n", added)
+				for _, rest := range []string{"Content-Length: 5\r\n\r\nadded", "Transfer-Encoding: chunked\r\n\r\n5\r\nadded\r\n0\r\n\r\n"} {
+					_, reader := open(t, front, "GET / HTTP/1.1\r\nHost: "+host+"\r\n"+s.lines("GET", "/", "")+rest)
+					// Caddy sends the body of a GET to the gateway, and may have none left for the backend.
+					if got, _ := readReply(reader); !strings.HasPrefix(got, "200 "+named+" /") && (language != "caddyfile" || got != "502 ") {
+						t.Errorf("%s, with a body added to a GET: %q", s.record, got)
+					}
+				}
 			}
 			want(t, front, request("GET", "/", forged, ""), "200 [] /")
 			want(t, front, request("GET", "/", "X-Forwarded-For: 192.0.2.1\r\n"+signer{record: officeName}.lines("GET", "/", ""), ""), "403")

@@ -36,12 +36,12 @@ func (s *site) signedRequest(name, lineEnd string, flags ...string) string {
 	return strings.ReplaceAll(head, "\n", lineEnd) + s.read("body")
 }
 
-// wantVerdict runs `proof verify`, and demands a result and the exit status that goes with it.
+// wantVerdict runs `proof verify`, and demands a result and the exit status that goes with it and its action.
 func (s *site) wantVerdict(want proof.Result, request, resolver string, flags ...string) proof.Verdict {
 	s.t.Helper()
 	result := s.run(request, append([]string{"proof", "verify", "--json", "--resolver", resolver, "--vendor", "example=example.com"}, flags...)...)
 	verdict := decode[proof.Verdict](s.t, result.stdout)
-	if verdict.Result != want || (result.status == 0) != (want == proof.Pass) || result.status > 1 {
+	if verdict.Result != want || (result.status == 0) != (want == proof.Pass && verdict.Action.Admits()) || result.status > 1 {
 		s.t.Fatalf("want %s for\n%s\ngot %s", want, request, result)
 	}
 	return verdict
