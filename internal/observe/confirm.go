@@ -75,6 +75,9 @@ func (o *Observer) Confirm(ctx context.Context, z *store.Zone, options ConfirmOp
 			}); err != nil {
 				return result, err
 			}
+			if urgent && len(batch) > 0 && !look.revoking { // it was committed after the servers were found
+				return o.Confirm(ctx, z, options)
+			}
 			look.readRecords(ctx, batch, follower)
 			if err := look.requireInSync(ctx, batch, options.InSync); err != nil {
 				return result, err

@@ -26,6 +26,8 @@ type delegation struct {
 	// ttl is that of the parent's NS set. err is set if that could not be read.
 	ttl uint32
 	err error
+	// revoking is true if a revocation was pending when it was found. No other may confirm one.
+	revoking bool
 }
 
 // host is one NS host of a zone.
@@ -50,13 +52,15 @@ type delegationCache struct {
 type cachedDelegation struct {
 	delegation
 	layout int64
+	commit int64
 	at     time.Duration
 }
 
-// delegationOf finds a zone's NS hosts, unless that was done within maxAge. A trial has none.
+// delegationOf finds a zone's NS hosts, unless that was done within maxAge. While a revocation
+// is pending, it must also have been done since the last commit. A trial has none.
 func (o *Observer) delegationOf(ctx context.Context, z *store.Zone, maxAge time.Duration) (delegation, error) {
-	var trial bool
-	var layout int64
+	var trial, revoking bool
+	var layout, commit int64
 	var resolver string
 	var apex query.Answer
 	if err := o.state.Read(ctx, func(ch *change.Change) (err error) {
@@ -64,18 +68,24 @@ func (o *Observer) delegationOf(ctx context.Context, z *store.Zone, maxAge time.
 		if err != nil {
 			return err
 		}
-		layout, resolver = ch.Head.Layout, settings.Resolver
+		layout, commit, resolver = ch.Head.Layout, ch.Head.Commit, settings.Resolver
+		if revoking, err = ch.Tx.HasPending(z.ID, true); err != nil {
+			return err
+		}
 		if trial, err = IsTrial(ch, z); err == nil && !trial && z.Config.Served() {
 			apex, err = storedNS(ch.Tx.Tree(z.ID), z.Name())
 		}
 		return err
 	}); err != nil || trial || z.Config.Catalog {
-		return delegation{}, err
+		return delegation{revoking: revoking}, err
 	}
 	cache := &o.delegations
 	cache.mu.Lock()
 	cached, ok := cache.zones[z.ID]
 	cache.mu.Unlock()
+	if revoking {
+		ok, maxAge = ok && cached.commit == commit, urgentAge
+	}
 	if ok && cached.layout == layout && o.state.Uptime()-cached.at < maxAge {
 		return cached.delegation, nil
 	}
@@ -83,7 +93,8 @@ func (o *Observer) delegationOf(ctx context.Context, z *store.Zone, maxAge time.
 	if ctx.Err() != nil {
 		return delegation{}, context.Cause(ctx)
 	}
-	cached = cachedDelegation{found, layout, o.state.Uptime()}
+	found.revoking = revoking
+	cached = cachedDelegation{found, layout, commit, o.state.Uptime()}
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
 	if cache.zones == nil {

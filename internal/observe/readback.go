@@ -19,9 +19,11 @@ import (
 
 // readback is one look at a zone's servers.
 type readback struct {
-	zone    *store.Zone
-	servers []query.Server
-	network query.Network
+	// revoking is true if its servers were found while a revocation was pending.
+	revoking bool
+	zone     *store.Zone
+	servers  []query.Server
+	network  query.Network
 	// unlisted marks the NS hosts that the operator did not list. foreign marks those that belong to
 	// another host of a moving zone: they have none of its versions, and are asked only about revocations.
 	unlisted, foreign map[string]bool

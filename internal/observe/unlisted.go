@@ -33,6 +33,7 @@ func (o *Observer) addUnlisted(ctx context.Context, look *readback, urgent bool)
 	if err != nil {
 		return err
 	}
+	look.revoking = found.revoking
 	var listed []string
 	for _, server := range look.servers {
 		listed = append(listed, server.Addresses...)

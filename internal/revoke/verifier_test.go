@@ -129,3 +129,15 @@ func TestAMarkerIsNotPutBesideSomeoneElsesKey(t *testing.T) {
 		t.Fatalf("%+v, and %+v", result, s.Health())
 	}
 }
+
+
+func TestNoSearchFromBeforeARevocationConfirmsIt(t *testing.T) {
+	s := statetest.New(t)
+	s.Apply("zones: {example.com: {nameservers: [ns.test], transfer: {allow: [127.0.0.0/8]}}}\ndomains: {example.com: {saip: {agents: {a: {}}}}}")
+	secondary := s.Secondary("ns.test", "example.com")
+	secondary.Records()
+	secondary.Frozen.Store(true)
+	if result := s.Revoke("a"); result.Confirmed {
+		t.Fatalf("the NS host has come up since the last search, and has the key: %+v", result)
+	}
+}
