@@ -3,6 +3,7 @@ package cli
 import (
 	"log/slog"
 
+	"github.com/keyzone/keyzone/internal/adapters"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/plan"
 	"github.com/keyzone/keyzone/internal/publish"
@@ -18,7 +19,7 @@ func (a *app) logger() *slog.Logger { return slog.New(plainHandler{a}) }
 
 func outside(s *state.State, logger *slog.Logger) (*publish.Publisher, *observe.Observer) {
 	observer := observe.New(s, query.DNS{})
-	return publish.New(s, observer, logger), observer
+	return publish.New(s, adapters.New, observer, logger), observer
 }
 
 func newPlanner(s *state.State, logger *slog.Logger) *plan.Planner {

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
@@ -25,9 +24,7 @@ type Nameservers interface {
 
 // Publisher works at the providers of one state's zones. It is safe for concurrent use.
 type Publisher struct {
-	// Adapter, if set, stands in for the configured providers, as in a simulation.
-	Adapter func(config.Provider) providers.Provider
-
+	newAccounts func() Accounts
 	state       *state.State
 	nameservers Nameservers
 	logger      *slog.Logger
@@ -35,8 +32,11 @@ type Publisher struct {
 }
 
 // New gives a publisher. logger hears of what is odd at a provider, and fails nothing.
-func New(s *state.State, nameservers Nameservers, logger *slog.Logger) *Publisher {
-	return &Publisher{state: s, nameservers: nameservers, logger: logger, listings: listingLog{zones: map[int64]lastListing{}}}
+func New[A Accounts](s *state.State, newAccounts func() A, nameservers Nameservers, logger *slog.Logger) *Publisher {
+	return &Publisher{
+		newAccounts: func() Accounts { return newAccounts() },
+		state:       s, nameservers: nameservers, logger: logger, listings: listingLog{zones: map[int64]lastListing{}},
+	}
 }
 
 // Options says how one run publishes.
@@ -53,7 +53,7 @@ type Session struct {
 	*Publisher
 	options  Options
 	began    time.Time
-	accounts accounts
+	accounts Accounts
 
 	mu sync.Mutex
 	// sent holds the stamp with which each RRset was converged.
@@ -70,7 +70,7 @@ type Session struct {
 // Begin starts a run's work.
 func (p *Publisher) Begin(options Options) *Session {
 	return &Session{
-		Publisher: p, options: options, began: p.state.Now(), sent: map[sentID]int64{}, polls: map[string]*poll{},
+		Publisher: p, options: options, began: p.state.Now(), accounts: p.newAccounts(), sent: map[sentID]int64{}, polls: map[string]*poll{},
 		strangers: map[zone.Name]bool{}, refused: map[int64]map[zone.Name]error{}, checked: map[int64]bool{},
 	}
 }

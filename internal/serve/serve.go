@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/authserver"
+	"github.com/keyzone/keyzone/internal/adapters"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/httpserver"
@@ -70,7 +71,7 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 	})
 	d.follower = newFollower(s, d.dns, options.Settings, d.logger)
 	observer := observe.New(s, query.DNS{})
-	publisher := publish.New(s, observer, d.logger)
+	publisher := publish.New(s, adapters.New, observer, d.logger)
 	d.scheduler = schedule.New(s, publisher, observer, d.logger)
 	if !options.Replica {
 		d.follower.fellBehind = d.scheduler.Suspect

@@ -14,6 +14,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/query"
+	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -49,9 +50,9 @@ func (d *DNS) Server(host zone.Name) Server {
 	return d.servers[d.addresses[host][0]]
 }
 
-// provider gives the Host that a provider's endpoint names.
-func (d *DNS) provider(declared config.Provider) providers.Provider {
-	return d.Server(Name(strings.TrimPrefix(string(declared.Endpoint), "http://"))).(*Host)
+// Open implements publish.Accounts. It gives the Host that the provider's endpoint names.
+func (d *DNS) Open(_ context.Context, z *store.Zone, _ config.Settings, _ func(string) ([]byte, error)) (providers.Provider, error) {
+	return d.Server(Name(strings.TrimPrefix(string(z.Config.Provider.Endpoint), "http://"))).(*Host), nil
 }
 
 // LookupHost implements query.Network.

@@ -81,8 +81,7 @@ func (s *Site) open() {
 	s.Check(err)
 	logger := slog.New(slog.DiscardHandler)
 	s.Observer = observe.New(s.State, s.DNS)
-	s.Publisher = publish.New(s.State, s.Observer, logger)
-	s.Publisher.Adapter = s.DNS.provider
+	s.Publisher = publish.New(s.State, func() *DNS { return s.DNS }, s.Observer, logger)
 	s.Scheduler = schedule.New(s.State, s.Publisher, s.Observer, logger)
 	s.Planner, s.Revoker = plan.New(s.State, s.Publisher, s.Observer), revoke.New(s.State, s.Scheduler, s.Publisher, s.Observer)
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/adapters"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/observe"
@@ -211,7 +212,7 @@ func (w *world) applyWith(text string, options plan.Options) {
 // outside gives the parts that reach the world, which is the state's clock.
 func outside(c *state.State) (*publish.Publisher, *observe.Observer) {
 	observer := observe.New(c, c.Clock.(*world))
-	return publish.New(c, observer, slog.New(slog.DiscardHandler)), observer
+	return publish.New(c, adapters.New, observer, slog.New(slog.DiscardHandler)), observer
 }
 
 func planner(c *state.State) *plan.Planner {
