@@ -37,7 +37,7 @@ func TestKeysWithTagZeroOrATakenTagAreDiscarded(t *testing.T) {
 	}
 }
 
-// roller drives a keyring as the controller does, with every server prompt unless told otherwise.
+// roller drives a keyring as the schedule does, with every server prompt unless told otherwise.
 type roller struct {
 	*memory
 	facts dnssec.Facts

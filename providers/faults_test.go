@@ -13,6 +13,7 @@ import (
 
 	"github.com/libdns/libdns"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/providers/zonefile"
 	"github.com/keyzone/keyzone/test/clouds"
@@ -59,6 +60,7 @@ func TestFailedReadWritesNothing(t *testing.T) {
 }
 
 func TestTemporaryFaultsMakeNoDuplicate(t *testing.T) {
+	testenv.OnlyLong(t)
 	onEvery(t, func(t *testing.T, h *host) {
 		h.converge(h.want("key", "0"))
 		step := 0

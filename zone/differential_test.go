@@ -227,7 +227,7 @@ func TestSamplesCoverEveryTypeOfBIND(t *testing.T) {
 }
 
 func TestRecordDataGetsBINDsVerdict(t *testing.T) {
-	rounds := 12
+	rounds := 4
 	if testenv.Long() {
 		rounds = 100
 	}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/keyzone/keyzone/test/peers"
 	"github.com/keyzone/keyzone/zone"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 // suite holds the tests that every engine must pass. Each call of fresh gives a place with no state.
@@ -29,6 +31,7 @@ func TestSQLite(t *testing.T) {
 }
 
 func TestPostgreSQL(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	server := peers.StartPostgres(t)
 	fresh := func() Place { return Place{URL: server.NewSchema()} }

@@ -12,6 +12,7 @@ import (
 
 // The figures mean nothing at this size. This only shows that every measurement still runs.
 func TestTheBenchmarkRuns(t *testing.T) {
+	testenv.OnlyLong(t)
 	for _, program := range []string{"knotd", "kzonesign", "kzonecheck", "nsd", "named", "nsupdate", "dnssec-keygen", "ldns-signzone", "dnsperf", "taskset"} {
 		testenv.Program(t, program)
 	}

@@ -80,6 +80,7 @@ func wantSame(t *testing.T, what, got, want string) {
 }
 
 func TestRestoreRollsARunningStateBack(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	secondary := testenv.FreeAddr(t)
 	s := newBackupSite(t, "tsig: {xfer: {secret: "+transferKey.Secret+"}}", "dnssec: {dnskey_ttl: 1, propagation_delay: 1s}, transfer: {tsig: xfer, notify: ["+secondary+"]}")
@@ -120,6 +121,7 @@ func TestRestoreRollsARunningStateBack(t *testing.T) {
 }
 
 func TestRestoreRevivesNoToken(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	s.must("apply")
@@ -141,6 +143,7 @@ func TestRestoreRevivesNoToken(t *testing.T) {
 }
 
 func TestRestoreBringsADroppedZoneBackWithItsKeys(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	resolver := "resolver: " + testenv.FreeAddr(t)
 	s := newSite(t, resolver+`
@@ -201,6 +204,7 @@ func TestRestoreOfALostStateAsksLiveDNS(t *testing.T) {
 }
 
 func TestRestoreOverAnotherStateCarriesItsRevocations(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	s.must("apply")
@@ -251,6 +255,7 @@ func TestRestoreRefusesKeysThatTheParentHasLeft(t *testing.T) {
 }
 
 func TestRestoreOnAnotherMachine(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	old := newBackupSite(t, "master_key_file: secret/master", "dnssec: {identity_signature_lifetime: 2s}")
 	master := strings.Repeat("the master key ", 3)
@@ -349,6 +354,7 @@ func TestRestoreConvergesAProvider(t *testing.T) {
 }
 
 func TestBackupsBesideAnEnrolmentAreWhole(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	running := s.serve()

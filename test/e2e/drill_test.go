@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 const drillZone = `
@@ -40,6 +42,7 @@ var drills = map[string]struct{ config, refusal string }{
 // asks keyzone serve, each in a process of its own. Nothing but the
 // published policy turns a request away.
 func TestDrill(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for protocol, drill := range drills {
 		t.Run(protocol, func(t *testing.T) {

@@ -61,6 +61,7 @@ func TestAMissingOrWrongMasterKey(t *testing.T) {
 }
 
 func TestADamagedDatabase(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, unchanged := applied(t)
 	whole := s.read("state/keyzone.db")
@@ -103,6 +104,7 @@ func (s *site) inNamespace(script string) string {
 }
 
 func TestAFullDisk(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	// With nothing free, the database cannot even be opened; with a little, a transaction fails part of the way.
 	for _, spare := range []string{"0", "48k"} {

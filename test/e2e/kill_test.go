@@ -135,6 +135,7 @@ func agentsConfig(count int) string {
 }
 
 func TestKillingAnyCommandAtAnyMomentLosesNothing(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const sites, killsEach = 4, 50
 	for seed := range uint64(sites) {
@@ -209,6 +210,7 @@ func (l *ledger) runAndKill(args []string, delay time.Duration, took map[string]
 }
 
 func TestAnEnrolmentThatIsKilledGoesOn(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const devices = 9000
 	l := newLedger(newSite(t, agentsConfig(1)))
@@ -247,6 +249,7 @@ func TestAnEnrolmentThatIsKilledGoesOn(t *testing.T) {
 }
 
 func TestTwentyCommandsAtOnceBesideAServer(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	l := newLedger(newSite(t, agentsConfig(12)))
 	l.serve()

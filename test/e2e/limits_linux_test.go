@@ -11,6 +11,7 @@ import (
 )
 
 func TestEveryLimitRefusesUnderAMemoryCap(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const soa = "$ORIGIN example.com.\n$TTL 60\n@ SOA ns.example.net. h 1 1h 1h 1w 60\n@ NS ns.example.net.\n"
 	aliases := "a0: &a0 [x, x, x, x, x, x, x, x, x, x]\n"

@@ -5,9 +5,12 @@ import (
 	"testing"
 
 	"github.com/keyzone/keyzone/test/peers"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 func TestLiveLintThroughUnbound(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	parent := newRegistry(t)
 	s := newSite(t, "zones:\n  example.com: {file: base.zone}\ndomains:\n  example.com:\n    uasi: {policy: {mode: enforce}, keys: {hooks: {rotate: 90d}}}")

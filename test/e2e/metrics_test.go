@@ -83,6 +83,7 @@ func TestMetrics(t *testing.T) {
 }
 
 func TestMetricsAndHealthWithoutTheDatabase(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "http_hosts: [keyzone.example]", webZones)
 	s.serve()

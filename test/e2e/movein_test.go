@@ -180,6 +180,7 @@ func TestAKeyThatCannotBeImportedSaysWhy(t *testing.T) {
 }
 
 func TestAServedZoneRollsAwayFromItsEarlierAlgorithm(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, "")
 	keys := bindSigner("NSEC3RSASHA1", "-b", "1024", "-L", "1")(s)

@@ -69,6 +69,7 @@ func (r rendered) links(holding string) []string {
 }
 
 func TestPageInChromium(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const hostile = `<img src=x onerror="document.title='run'"></td><script>alert(1)</script>&amp;`
 	s := newWebSite(t, "http_hosts: [keyzone.example]", strings.Replace(webZones, "crawler: {},", "crawler: {ttl: 1, drain: 1h},", 1))

@@ -57,6 +57,7 @@ func awaitScheduler(t *testing.T, times int, servers ...*server) (leader *server
 }
 
 func TestServersShareOnePostgreSQL(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	database := peers.StartPostgres(t)
 	url := database.NewSchema()
@@ -146,6 +147,7 @@ func newStall(t *testing.T, target string) *stall {
 }
 
 func TestAServerOutlastsAHungPostgreSQL(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	database := peers.StartPostgres(t)
 	url, relay := database.NewSchema(), newStall(t, database.Addr)
@@ -168,6 +170,7 @@ func TestAServerOutlastsAHungPostgreSQL(t *testing.T) {
 }
 
 func TestAStateMovesBetweenTheStores(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	url := peers.StartPostgres(t).NewSchema()
 	s := newBackupSite(t, "", "")

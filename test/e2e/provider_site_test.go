@@ -14,6 +14,7 @@ import (
 	"github.com/libdns/libdns"
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/providers/cloudflare"
 	"github.com/keyzone/keyzone/providers/rfc2136"
@@ -86,10 +87,14 @@ func cloudSettings(kind string, cloud *clouds.Cloud) string {
 	return fmt.Sprintf(`{provider: {type: %s, endpoint: %q}, confirm: [%q]}`, kind, cloud.URL, cloud.DNS)
 }
 
+// onHosts runs a test on the first kind of provider, and in a long run on all.
 func onHosts(t *testing.T, kinds []string, test func(*testing.T, *hosted), others ...string) {
 	t.Parallel()
-	for _, kind := range kinds {
+	for i, kind := range kinds {
 		t.Run(kind, func(t *testing.T) {
+			if i > 0 {
+				testenv.OnlyLong(t)
+			}
 			t.Parallel()
 			test(t, newHosted(t, kind, others...))
 		})

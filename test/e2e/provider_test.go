@@ -126,6 +126,7 @@ func TestProviderRevocationCost(t *testing.T) {
 }
 
 func TestProviderRevocationOfManyLabelsIsAsCheap(t *testing.T) {
+	testenv.OnlyLong(t)
 	onHosts(t, cloudKinds, func(t *testing.T, h *hosted) {
 		for n := range 5 { // each key drains under a label of its own
 			h.declare(saipFleet(120) + fmt.Sprintf("    uasi: {keys: {hooks: {labels: dated, public_key: \"%x\"}}}\n", numberedKey(1000+n)))

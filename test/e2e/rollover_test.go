@@ -97,6 +97,7 @@ func watch(t *testing.T, cache *peers.Daemon, wantSecure bool, names ...string) 
 }
 
 func TestAWarmCacheValidatesThroughEveryRollover(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const child = "child.example.com"
 	s := newSite(t, `
@@ -180,6 +181,7 @@ func (r registry) child(t *testing.T) (*site, *peers.Daemon) {
 }
 
 func TestAKSKRolloverWaitsForTheRegistrar(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	parent := newRegistry(t)
 	s, cache := parent.child(t)
@@ -209,6 +211,7 @@ func TestAKSKRolloverWaitsForTheRegistrar(t *testing.T) {
 }
 
 func TestDNSSECGoesOffOnlyAfterTheDS(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	parent := newRegistry(t)
 	s, cache := parent.child(t)

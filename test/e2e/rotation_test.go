@@ -43,6 +43,7 @@ func holdsKey(values []string, key []byte) bool {
 }
 
 func TestACacheFindsEveryDeliveredKeyThroughRealRotations(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const drain = 2 * time.Second
 	s := newSite(t, quickSite+`
@@ -123,6 +124,7 @@ func TestAKeyChangesInPlaceWithinOneRunOfCron(t *testing.T) {
 }
 
 func TestTheOldKeyStaysActiveWhileDeliveryFails(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for name, labels := range map[string]string{"side by side": "dated", "in place": "fixed"} {
 		t.Run(name, func(t *testing.T) {
@@ -187,6 +189,7 @@ else:
 `
 
 func TestMailVerifiesUnderPythonDKIMAcrossARotation(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const python = "/usr/bin/python3"
 	if exec.Command(python, "-c", "import dkim, nacl").Run() != nil {
@@ -274,6 +277,7 @@ func TestTheHookHearsOfEventsAndBlocksNone(t *testing.T) {
 }
 
 func TestARetiredKeyIsErasedAndOverdueWorkIsReported(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, quickSite+"    saip: {agents: {a: {ttl: 1, drain: 1, rotate: 3, deliver: {dir: a}}}}")
 	s.must("apply")

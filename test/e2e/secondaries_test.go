@@ -31,6 +31,7 @@ func withLowerNames(lines []string) (lowered []string) {
 }
 
 func TestKnotNSDAndBINDFollowAndConfirm(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	addresses := map[string]string{"knot": testenv.FreeAddr(t), "nsd": testenv.FreeAddr(t), "bind": testenv.FreeAddr(t)}
 	s := newSite(t, fmt.Sprintf(`

@@ -34,6 +34,7 @@ odd          TYPE65280 \# 3 010203
 `
 
 func TestOutsideToolsAcceptEveryZoneThroughRandomChanges(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	extras := []string{
 		"x.y.z A 192.0.2.1", "y.z TXT y", "*.z TXT star", "late NS ns.example.net.", "under.late A 192.0.2.2", "a.under.late TXT hidden",

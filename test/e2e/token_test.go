@@ -66,6 +66,7 @@ func (s *site) privateKeys() int {
 }
 
 func TestIdentityKeysInAToken(t *testing.T) {
+	testenv.OnlyLong(t)
 	s := newSite(t, quickSite+fmt.Sprintf(`
     saip: {agents: {a: {ttl: 1, drain: 1, deliver: {dir: a}, %[1]s}}}
     apertoid: {agents: {b: {url: "https://example.com/", ttl: 1, %[1]s}}}
@@ -93,6 +94,7 @@ func TestIdentityKeysInAToken(t *testing.T) {
 }
 
 func TestZoneKeysInAToken(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for _, algorithm := range []string{"ecdsap256sha256", "ed25519", "ecdsap384sha384", "rsasha256"} {
 		t.Run(algorithm, func(t *testing.T) {

@@ -117,6 +117,7 @@ func TestUpdateHonoursTagsAndTTL(t *testing.T) {
 }
 
 func TestUpdateRefusesAllElse(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, updateKeys+webZones)
 	s.edit("example.com: {nameservers: [ns1.example.net]}", "example.com: {file: example.zone}")

@@ -47,6 +47,7 @@ func TestRevokeExitsWithZeroOnlyOnceNoWayLeadsToTheKey(t *testing.T) {
 const servedByOwn = "{nameservers: [own.com], negative_ttl: 1, dnssec: {dnskey_ttl: 1}}"
 
 func TestAMovingZoneIsKeptTrueAtBothHosts(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for _, hosts := range [][2]string{{"host", "own"}, {"own", "host"}} {
 		t.Run(hosts[0]+" to "+hosts[1], func(t *testing.T) {

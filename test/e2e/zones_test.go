@@ -15,6 +15,7 @@ import (
 const deviceKey = "xKneluCP0mVYeeR2O79DIVpP_i0WphFcpGqnRwCh2ek"
 
 func TestAFleetMovesToAZoneOfItsOwnAndBack(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const child = "  _saip.example.com: {file: quick.zone, dnssec: {" + quickTimers + "}}\n"
 	s := newSite(t, "zones:\n  example.com: {file: quick.zone}\ndomains:\n  example.com: {saip: {vendor: {}, agents: {one: {}, two: {}}}}")
@@ -77,6 +78,7 @@ func TestARemovedZoneIsServedUntilItsIdentitiesHaveDrained(t *testing.T) {
 }
 
 func TestZonesOfAnyLegalName(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	longest := strings.Repeat(strings.Repeat("x", 62)+".", 4)[:251] + ".y"
 	names := []string{".", "0/25.2.0.192.in-addr.arpa", `a\.b.example`, "*.example", "123", "_x", longest}

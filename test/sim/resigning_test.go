@@ -11,9 +11,12 @@ import (
 	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/plan"
 	"github.com/keyzone/keyzone/internal/state"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 func TestALargeZoneIsSignedAgainAfterUnsigningWasInterrupted(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const signed = "zones: {example.com: {file: base.zone, dnssec: {algorithm: ed25519}}}"
 	w := newWorld(t)

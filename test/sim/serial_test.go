@@ -13,6 +13,8 @@ import (
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/zone"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 const plainConfig = `
@@ -55,6 +57,7 @@ func (w *world) mustHaveRisingSerials() {
 }
 
 func TestAnIdleYearKeepsEverySignatureFarFromExpiry(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	w := newWorld(t)
 	w.write("base.zone", baseZone(1, 0))
@@ -87,6 +90,7 @@ func TestAnIdleYearKeepsEverySignatureFarFromExpiry(t *testing.T) {
 }
 
 func TestTheSerialSurvivesABusyDayASetBackClockAndTheWrap(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const changes, first = 1000, 1<<32 - 400
 	w := newWorld(t)

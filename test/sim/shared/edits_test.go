@@ -11,7 +11,7 @@ import (
 )
 
 func TestRevocationsHoldAndKeysKeepWorkingWhileOthersEdit(t *testing.T) {
-	seeds := uint64(3)
+	seeds := uint64(1)
 	if testenv.Long() {
 		seeds = 16
 	}
