@@ -130,7 +130,6 @@ func TestAMarkerIsNotPutBesideSomeoneElsesKey(t *testing.T) {
 	}
 }
 
-
 func TestNoSearchFromBeforeARevocationConfirmsIt(t *testing.T) {
 	s := statetest.New(t)
 	s.Apply("zones: {example.com: {nameservers: [ns.test], transfer: {allow: [127.0.0.0/8]}}}\ndomains: {example.com: {saip: {agents: {a: {}}}}}")
