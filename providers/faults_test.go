@@ -33,6 +33,7 @@ func says(t *testing.T, err error, phrase string) {
 }
 
 func TestFailedReadWritesNothing(t *testing.T) {
+	testenv.OnlyLong(t)
 	onEvery(t, func(t *testing.T, h *host) {
 		h.converge(h.fleet(400, "old", "none")...)
 		phrase := "gave up after 6 attempts"

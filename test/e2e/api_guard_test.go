@@ -66,6 +66,7 @@ func TestAPIChangesNothingWithoutAToken(t *testing.T) {
 }
 
 func TestAPILimits(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "http_rate: 5", webZones)
 	s.serve()

@@ -237,6 +237,7 @@ func TestRestoreOverAnotherStateCarriesItsRevocations(t *testing.T) {
 }
 
 func TestRestoreRefusesKeysThatTheParentHasLeft(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	parent := newSite(t, "zones: {com: {file: com.zone}}")
 	parent.write("com.zone", "$TTL 1\n@ SOA ns.example.net. admin 7 60 60 600 1\n@ NS ns.example.net.\nexample NS ns.example.net.\n")
@@ -316,6 +317,7 @@ func TestRestoreOnAnotherMachine(t *testing.T) {
 }
 
 func TestRestoreSalvagesRevocationsFromADamagedDatabase(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	s.must("apply")

@@ -4,6 +4,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/test/peers"
@@ -102,6 +103,7 @@ func TestProofFlags(t *testing.T) {
 }
 
 func TestABogusAnswerProvesNothing(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, other := newSite(t, provingSite), newSite(t, smallSite)
 	s.serve()

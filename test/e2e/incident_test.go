@@ -34,6 +34,7 @@ func (s *site) remove(name string) {
 }
 
 func TestAHangingDeliveryHoldsUpNothingElse(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, quickSite+`
     saip: {agents: {slow: {ttl: 1, drain: 1, deliver: {run: [./deliver]}}}}
@@ -82,6 +83,7 @@ func TestRevokePrintsItsResultBeforeItWaitsForADelivery(t *testing.T) {
 }
 
 func TestALeakedKeyIsRevokedAlone(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, quickSite+"    uasi: {keys: {hook: {labels: dated, ttl: 1, drain: 1h, deliver: {dir: hook}}}}")
 	s.serve()
@@ -103,6 +105,7 @@ func TestALeakedKeyIsRevokedAlone(t *testing.T) {
 }
 
 func TestARekeyThatCannotBeDeliveredSaysSoAndIsNotRepeated(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	addr := testenv.FreeAddr(t)
 	s := newSite(t, fmt.Sprintf("zones: {example.com: {nameservers: [ns.example.net], negative_ttl: 1, transfer: {allow: [127.0.0.0/8], notify: [%q]}}}\n", addr)+

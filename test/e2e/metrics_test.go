@@ -38,6 +38,7 @@ func (s *webSite) awaitSample(series string, least float64) (scrape string) {
 }
 
 func TestMetrics(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "", updateKeys+webZones)
 	running := s.serve()

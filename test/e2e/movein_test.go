@@ -129,6 +129,7 @@ func (s *site) judgeAnyKeys(file string) {
 }
 
 func TestAFileIsSignedWithItsEarlierSignersKeys(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for name, signer := range earlierSigners {
 		t.Run(name, func(t *testing.T) {

@@ -58,6 +58,7 @@ func TestAFileThatHidesAnIdentityIsRefused(t *testing.T) {
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	s.serve()
+	s.awaitStates("stolen", "active", false)
 	request := s.signedRequest("stolen", "\n")
 	s.write("example.zone", s.read("example.zone")+"_saip NS ns.example.net.\n")
 	mustContain(t, s.exits(2, "apply"), "hides", "nothing was changed")
@@ -107,6 +108,7 @@ func TestAStateThatWentBackRevivesNoKeyAtAProvider(t *testing.T) {
 }
 
 func TestAStateThatWentBackReusesNoSerial(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	addr := testenv.FreeAddr(t)
 	s := newSite(t, fmt.Sprintf("zones: {example.com: {nameservers: [ns.example.net], transfer: {allow: [127.0.0.0/8], notify: [%q]}}}\n%s", addr, uasiAndMail))

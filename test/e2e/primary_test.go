@@ -38,6 +38,7 @@ func (s *site) makeCertificate() {
 }
 
 func TestDigAndKdigSeeWhatAPrimaryShouldSay(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	secure := testenv.FreeAddr(t)
 	s := newSite(t, fmt.Sprintf(`
@@ -75,6 +76,7 @@ zones:
 }
 
 func TestSecondariesChangeTheirTSIGKeyOneByOne(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	newKey := peers.Key{Name: "next", Secret: "bmV4dC1rZXktZm9yLXRoZS1zZWNvbmRhcmllcy0hISE="}
 	old, moved := testenv.FreeAddr(t), testenv.FreeAddr(t)
@@ -193,6 +195,7 @@ func (s *site) background(env []string, program string, args ...string) {
 }
 
 func TestSecondariesFollowAChangeOfLetterCaseAlone(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	addresses := map[string]string{"knot": testenv.FreeAddr(t), "nsd": testenv.FreeAddr(t), "bind": testenv.FreeAddr(t)}
 	s := newSite(t, fmt.Sprintf("zones: {example.com: {file: base.zone, transfer: {allow: [127.0.0.1], notify: [%s, %s, %s]}}}", addresses["knot"], addresses["nsd"], addresses["bind"]))

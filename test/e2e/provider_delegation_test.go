@@ -20,6 +20,7 @@ func referral(t *testing.T, parent string) string {
 }
 
 func TestProviderFleetMovesToAServedChild(t *testing.T) {
+	testenv.OnlyLong(t)
 	onHosts(t, serverKinds, func(t *testing.T, h *hosted) {
 		h.declare(saipFleet(250))
 		h.must("apply")

@@ -70,6 +70,7 @@ func TestProviderPublishesRepairsAndRevokes(t *testing.T) {
 }
 
 func TestProviderRotatesAndRetires(t *testing.T) {
+	testenv.OnlyLong(t)
 	onHosts(t, []string{"route53", "knot", "zonefile"}, func(t *testing.T, h *hosted) {
 		h.declare("domains: {example.com: {saip: {agents: {one: {ttl: 1, drain: 1s}}}}}")
 		h.must("apply")
@@ -209,6 +210,7 @@ func TestProviderRevocationOvertakesASlowWrite(t *testing.T) {
 }
 
 func TestProviderThatHangsDoesNotHoldARevocation(t *testing.T) {
+	testenv.OnlyLong(t)
 	onHosts(t, []string{"cloudflare"}, func(t *testing.T, h *hosted) {
 		h.declare(saipFleet(1))
 		h.must("apply")
@@ -252,6 +254,7 @@ func TestProviderWaitsForInSync(t *testing.T) {
 }
 
 func TestProviderWarnings(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	h, cloud := newHosted(t, "zonefile"), clouds.NewCloudflare(t, 200, "example.com")
 	h.settings = cloudSettings("cloudflare", &cloud.Cloud)
@@ -310,6 +313,7 @@ func TestProviderZoneFileReloads(t *testing.T) {
 }
 
 func TestProviderUnderServe(t *testing.T) {
+	testenv.OnlyLong(t)
 	onHosts(t, []string{"route53"}, func(t *testing.T, h *hosted) {
 		h.declare("domains: {example.com: {saip: {agents: {one: {ttl: 1, drain: 1s}}}}}")
 		h.serve()

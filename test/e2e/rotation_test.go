@@ -99,6 +99,7 @@ func TestACacheFindsEveryDeliveredKeyThroughRealRotations(t *testing.T) {
 }
 
 func TestAKeyChangesInPlaceWithinOneRunOfCron(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, quickSite+"    apertoid: {agents: {a: {url: 'https://example.com/a', ttl: 2, deliver: {dir: a}}}}")
 	s.must("apply")
@@ -159,6 +160,7 @@ func TestTheOldKeyStaysActiveWhileDeliveryFails(t *testing.T) {
 }
 
 func TestASaltRotatesAndItsSecretStays(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, quickSite+"    uasi: {keys: {a: {algorithm: kdf-hmac-sha256, labels: dated, deliver: {dir: a}}}}")
 	s.must("apply")

@@ -138,6 +138,7 @@ func TestSigningFromFileToFile(t *testing.T) {
 }
 
 func TestASignedZoneMovesInWithItsBINDKeys(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for name, flags := range map[string][][]string{
 		"ECDSAP256SHA256": {{"-f", "KSK"}, {}},

@@ -51,6 +51,7 @@ func (s *site) servedSerial() uint32 {
 }
 
 func TestUpdateLifeOfAnAgent(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, updateKeys+webZones)
 	s.serve()

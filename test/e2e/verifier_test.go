@@ -13,6 +13,7 @@ import (
 )
 
 func TestRevokeExitsWithZeroOnlyOnceNoWayLeadsToTheKey(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for name, way := range map[string]struct{ owner, record, said string }{
 		"alias":    {"a._saip.example.com", "CNAME a.copies.com.", "is an alias of a.copies.com"},
@@ -93,6 +94,7 @@ func TestASecondaryThatNobodyListedIsAsked(t *testing.T) {
 	w := newInternet(t)
 	w.declare("example.com: {nameservers: [second.com, gone.com], negative_ttl: 1, transfer: {allow: [127.0.0.0/8]}}")
 	w.serve()
+	w.awaitStates("a", "active", false)
 	stale := peers.KnotPrimary(t, peers.Primary{Addr: testenv.NameserverAddr(t), Zones: map[string]string{"example.com": w.must("zone", "export", "example.com")}})
 	w.name("second", stale.Addr)
 	w.delegate("example.com", "second")
@@ -107,6 +109,7 @@ func TestASecondaryThatNobodyListedIsAsked(t *testing.T) {
 }
 
 func TestAChildIsDelegatedOnlyOnceItAnswers(t *testing.T) {
+	testenv.OnlyLong(t)
 	w := newInternet(t)
 	host := w.host("host", "example.com", "")
 	w.delegate("example.com", "host")

@@ -60,6 +60,7 @@ func TestAFleetMovesToAZoneOfItsOwnAndBack(t *testing.T) {
 }
 
 func TestARemovedZoneIsServedUntilItsIdentitiesHaveDrained(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const other = "zones:\n  example.org: {nameservers: [ns1.example.net]}\n"
 	s := newSite(t, strings.Replace(quickSite, "zones:\n", other, 1)+"    saip: {agents: {a: {ttl: 1, drain: 3}}}")

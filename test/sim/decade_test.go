@@ -210,6 +210,7 @@ func due(step rotation.Step) store.Moment { return store.Moment{At: step.At, Set
 
 // The first year of the same life, for the quick run of the tests.
 func TestAYearLeavesNoGap(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	d := newDecade(t, 0)
 	d.live(1)

@@ -7,9 +7,11 @@ import (
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 func TestAZoneStaysSignedWhileOtherWorkInItFails(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	w := newWorld(t)
 	w.write("base.zone", baseZone(1, 0))
