@@ -139,8 +139,10 @@ func TestTheOldKeyStaysActiveWhileDeliveryFails(t *testing.T) {
 			s.write("broken", "")
 			s.run("", "rotate", "a")
 			testenv.Eventually(t, "the delivery to fail", func() error {
-				if s.run("", "rotate"); len(s.identity("a").Problems) == 0 {
-					return errors.New("no problem")
+				// On a busy machine, a step that is overdue may be the first problem.
+				s.run("", "rotate")
+				if problems := strings.Join(s.identity("a").Problems, "; "); !strings.Contains(problems, "delivery failed") {
+					return errors.New("the problems are: " + problems)
 				}
 				return nil
 			})
