@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/plan"
 	"github.com/keyzone/keyzone/internal/state"
@@ -19,7 +20,7 @@ func (a *app) planCommand() *cobra.Command {
 		Use:   "plan",
 		Short: "Show what apply would change",
 		Long:  "Show what apply would change, drift at providers included. It writes nothing.",
-		Args:  takes(0, 0),
+		Args:  console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			declaration, err := a.declare()
 			if err != nil {
@@ -30,13 +31,13 @@ func (a *app) planCommand() *cobra.Command {
 				return err
 			}
 			defer s.Close()
-			planned, err := newPlanner(s, a.logger()).Preview(command.Context(), declaration, options)
+			planned, err := newPlanner(s, a.Logger()).Preview(command.Context(), declaration, options)
 			if err != nil {
 				return err
 			}
 			a.warnOf(planned)
-			if a.json {
-				err = printJSON(a, planned)
+			if a.JSON {
+				err = console.PrintJSON(a.Console, planned)
 			} else if len(planned.Items) > 0 || len(planned.Unread)+len(planned.Refused) == 0 {
 				a.printPlan(planned)
 			}
@@ -44,11 +45,11 @@ func (a *app) planCommand() *cobra.Command {
 			for _, refusal := range planned.Refused {
 				failures = append(failures, errors.New(refusal))
 			}
-			if a.complainOfAll(failures); err == nil && len(failures) > 0 {
-				return exit(exitFailed)
+			if a.ComplainOfAll(failures); err == nil && len(failures) > 0 {
+				return console.Exit(console.ExitFailed)
 			}
 			if err == nil && check && len(planned.Items) > 0 {
-				return exit(exitOutstanding)
+				return console.Exit(console.ExitOutstanding)
 			}
 			return err
 		},
@@ -69,7 +70,7 @@ func (a *app) applyCommand() *cobra.Command {
 with an error changes nothing. A name that already holds someone else's record is
 left out, with status 1. Exits with status 3 if a change is stored, but some
 nameserver does not show it yet; any later run goes on with it.`,
-		Args: takes(0, 0),
+		Args: console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			ctx := command.Context()
 			declaration, err := a.declare()
@@ -84,13 +85,13 @@ nameserver does not show it yet; any later run goes on with it.`,
 				return err
 			}
 			defer s.Close()
-			done, shown := collectEntries(s), a.showProgress("storing the configuration")
-			planned, err := newPlanner(s, a.logger()).Apply(ctx, declaration, options)
-			if shown.stop(); err != nil {
+			done, shown := collectEntries(s), a.ShowProgress("storing the configuration")
+			planned, err := newPlanner(s, a.Logger()).Apply(ctx, declaration, options)
+			if shown.Stop(); err != nil {
 				return err
 			}
 			a.warnOf(planned)
-			if !a.json && len(planned.Items) > 0 {
+			if !a.JSON && len(planned.Items) > 0 {
 				a.printPlan(planned)
 			}
 			run.plan = planned
@@ -110,12 +111,12 @@ var opSigns = map[declare.Op]string{declare.Add: "+", declare.Alter: "~", declar
 
 func (a *app) printPlan(planned *plan.Plan) {
 	if len(planned.Items) == 0 {
-		a.say("no changes")
+		a.Say("no changes")
 		return
 	}
 	// Removals go first, so that a long plan cannot hide them.
 	items := slices.Clone(planned.Items)
-	if len(items) > screenful {
+	if len(items) > console.Screenful {
 		slices.SortStableFunc(items, func(x, y declare.Item) int { return rank(x) - rank(y) })
 	}
 	rows := make([][]string, len(items))
@@ -123,7 +124,7 @@ func (a *app) printPlan(planned *plan.Plan) {
 		name, _ := item.Name.MarshalText()
 		rows[i] = []string{opSigns[item.Op] + " " + item.Kind, string(name), item.Detail}
 	}
-	a.shortTable(rows)
+	a.ShortTable(rows)
 }
 
 func rank(item declare.Item) int {
@@ -141,15 +142,15 @@ func (a *app) warnOf(planned *plan.Plan) {
 	findings := slices.DeleteFunc(slices.Clone(planned.Findings), func(finding lint.Finding) bool { return finding.Severity == lint.Note })
 	const shown = 10
 	for _, finding := range findings[:min(len(findings), shown)] {
-		a.remark("%s", finding)
+		a.Remark("%s", finding)
 	}
 	if len(findings) > shown {
-		a.remark("and %d more findings; `keyzone lint` lists all", len(findings)-shown)
+		a.Remark("and %d more findings; `keyzone lint` lists all", len(findings)-shown)
 	}
 	for _, warning := range planned.Warnings[:min(len(planned.Warnings), shown)] {
-		a.remark("warning: %s", warning)
+		a.Remark("warning: %s", warning)
 	}
 	if len(planned.Warnings) > shown {
-		a.remark("and %d more warnings", len(planned.Warnings)-shown)
+		a.Remark("and %d more warnings", len(planned.Warnings)-shown)
 	}
 }

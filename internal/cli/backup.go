@@ -14,6 +14,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/backup"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/state"
@@ -29,7 +30,7 @@ func (a *app) backupCommand() *cobra.Command {
 The file appears whole or not at all, with mode 0600, and replaces an earlier backup.
 
 Private keys in it stay sealed. It never holds the master key: keep that too, elsewhere.`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			if err := mayHoldBackup(args[0]); err != nil {
 				return err
@@ -52,16 +53,16 @@ func mayHoldBackup(path string) error {
 }
 
 func (a *app) backup(ctx context.Context, s *state.State, path string) error {
-	shown := a.showProgress("backing up")
+	shown := a.ShowProgress("backing up")
 	label, err := backup.Write(ctx, s, path)
-	if shown.stop(); err != nil {
+	if shown.Stop(); err != nil {
 		return fmt.Errorf("writing %s: %w", path, err)
 	}
-	if a.json {
-		return printJSON(a, label)
+	if a.JSON {
+		return console.PrintJSON(a.Console, label)
 	}
-	if a.say("backed up the state to %s", path); label.MasterKey != "" {
-		a.say("  restoring it needs the master key with ID %s, which it does not hold", label.MasterKey)
+	if a.Say("backed up the state to %s", path); label.MasterKey != "" {
+		a.Say("  restoring it needs the master key with ID %s, which it does not hold", label.MasterKey)
 	}
 	return nil
 }
@@ -85,7 +86,7 @@ the state is gone or damaged, the backup is compared with live DNS, and keys tha
 are absent there are published only if you agree: they may have been revoked.`,
 		Example: `  keyzone restore monday.backup
   keyzone restore monday.backup --compare-with 192.0.2.53 --revoke-absent`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error { return a.restore(command.Context(), args[0], flags) },
 	}
 	set := command.Flags()
@@ -127,29 +128,29 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 			flags.Local = &cfg.Settings
 		}
 	}
-	shown, noted := a.showProgress("reading the backup, and comparing it"), 0
+	shown, noted := a.ShowProgress("reading the backup, and comparing it"), 0
 	flags.Agree = func(plan *backup.Restoration) error {
-		shown.stop()
+		shown.Stop()
 		noted, shown = len(plan.Notes), nil
 		if err := a.agreeToRestore(ctx, plan, flags); err != nil {
 			return err
 		}
-		shown = a.showProgress("restoring")
+		shown = a.ShowProgress("restoring")
 		return nil
 	}
 	done, err := backup.Restore(ctx, state.Options{Place: place, Actor: actor()}, query.DNS{}, checked, flags.Options)
 	if shown != nil {
-		shown.stop()
+		shown.Stop()
 	}
 	if err != nil {
 		return err
 	}
 	for _, note := range done.Notes[noted:] {
-		a.remark("note: %s", note)
+		a.Remark("note: %s", note)
 	}
-	if !a.json {
-		if a.say("restored the backup of %s", done.Backup.Created.Format(time.RFC3339)); done.Aside != "" {
-			a.say("  what was there is kept as %s", done.Aside)
+	if !a.JSON {
+		if a.Say("restored the backup of %s", done.Backup.Created.Format(time.RFC3339)); done.Aside != "" {
+			a.Say("  what was there is kept as %s", done.Aside)
 		}
 	}
 	flags.run.restoration = done
@@ -158,7 +159,7 @@ func (a *app) restore(ctx context.Context, path string, flags restoreFlags) erro
 
 func (a *app) agreeToRestore(ctx context.Context, plan *backup.Restoration, flags restoreFlags) error {
 	for _, note := range plan.Notes {
-		a.remark("note: %s", note)
+		a.Remark("note: %s", note)
 	}
 	a.listNames("as the backup has them again", plan.Returning)
 	a.listNames("not in the backup (declared ones drain, enrolled ones leave DNS at once, revoked ones stay revoked)", plan.Leaving)
@@ -168,31 +169,31 @@ func (a *app) agreeToRestore(ctx context.Context, plan *backup.Restoration, flag
 		actions = append(actions, "replace the state")
 	}
 	if len(plan.Absent) > 0 {
-		a.remark("absent from live DNS, so perhaps revoked since the backup:")
-		for _, absent := range plan.Absent[:min(len(plan.Absent), 50*screenful)] {
-			a.remark("  %s  %s", absent.Record.Bare(), absent.Detail)
+		a.Remark("absent from live DNS, so perhaps revoked since the backup:")
+		for _, absent := range plan.Absent[:min(len(plan.Absent), 50*console.Screenful)] {
+			a.Remark("  %s  %s", absent.Record.Bare(), absent.Detail)
 		}
 		verb := "publish"
 		if hint = "--yes publishes them, --revoke-absent revokes them, and --compare-with names other servers"; flags.RevokeAbsent {
 			verb, hint = "revoke", "a revocation is for good"
 		}
-		actions = append(actions, verb+" "+count(len(plan.Absent), "absent key"))
+		actions = append(actions, verb+" "+console.Count(len(plan.Absent), "absent key"))
 	}
 	if flags.yes || len(actions) == 0 {
 		return nil
 	}
-	err := a.ask(ctx, strings.Join(actions, " and "), hint)
-	if err != nil && a.json {
-		return errors.Join(err, printJSON(a, plan))
+	err := a.Ask(ctx, strings.Join(actions, " and "), hint)
+	if err != nil && a.JSON {
+		return errors.Join(err, console.PrintJSON(a.Console, plan))
 	}
 	return err
 }
 
 func (a *app) listNames(title string, names []zone.Name) {
 	if len(names) > 0 {
-		a.remark("%s: %d", title, len(names))
+		a.Remark("%s: %d", title, len(names))
 	}
-	for _, name := range names[:min(len(names), screenful)] {
-		a.remark("  %s", name.Bare())
+	for _, name := range names[:min(len(names), console.Screenful)] {
+		a.Remark("  %s", name.Bare())
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/state"
 )
 
@@ -20,7 +21,7 @@ and leaves out what keyzone already manages.
 Each key is declared with public_key, so its holder keeps the private half. Once
 applied, the records are keyzone's: it repairs them, and revoke works on them.`,
 		Example: "  keyzone import example.com",
-		Args:    takes(1, 1),
+		Args:    console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			origin, err := parseName(args[0])
 			if err != nil {
@@ -35,20 +36,20 @@ applied, the records are keyzone's: it repairs them, and revoke works on them.`,
 				return err
 			}
 			defer s.Close()
-			result, err := newPlanner(s, a.logger()).Import(command.Context(), cfg, origin)
+			result, err := newPlanner(s, a.Logger()).Import(command.Context(), cfg, origin)
 			if err != nil {
 				return err
 			}
-			if a.json {
-				return printJSON(a, result)
+			if a.JSON {
+				return console.PrintJSON(a.Console, result)
 			}
 			for _, note := range result.Notes {
-				a.remark("note: %s", note)
+				a.Remark("note: %s", note)
 			}
 			if len(result.Adopted) == 0 {
-				a.remark("%s has no identity record to adopt", origin.Bare())
+				a.Remark("%s has no identity record to adopt", origin.Bare())
 			}
-			_, err = io.WriteString(a.stdout, result.Config)
+			_, err = io.WriteString(a.Stdout, result.Config)
 			return err
 		},
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -23,7 +24,7 @@ func (a *app) initCommand() *cobra.Command {
 		Use:   "init DOMAIN",
 		Short: "Write a commented starter configuration",
 		Long:  "Write a commented starter configuration for a domain. An existing file is never overwritten.",
-		Args:  takes(1, 1),
+		Args:  console.Takes(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			domain, err := parseName(args[0])
 			if err != nil {
@@ -43,10 +44,10 @@ func (a *app) initCommand() *cobra.Command {
 			if err := errors.Join(err, file.Close()); err != nil {
 				return err
 			}
-			if a.json {
-				return printJSON(a, map[string]string{"config": a.configPath})
+			if a.JSON {
+				return console.PrintJSON(a.Console, map[string]string{"config": a.configPath})
 			}
-			a.say("wrote %s; edit it, then run `keyzone plan` or `keyzone serve`", a.configPath)
+			a.Say("wrote %s; edit it, then run `keyzone plan` or `keyzone serve`", a.configPath)
 			return nil
 		},
 	}

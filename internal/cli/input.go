@@ -2,11 +2,8 @@ package cli
 
 import (
 	"bufio"
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"strings"
 
 	"github.com/keyzone/keyzone/internal/fault"
@@ -14,41 +11,12 @@ import (
 	"github.com/keyzone/keyzone/zone"
 )
 
-// ask goes on only if the operator agrees at a terminal.
-func (a *app) ask(ctx context.Context, action, hint string) error {
-	if !isTerminal(a.stdin) || !isTerminal(a.stderr) {
-		return fault.Input(fmt.Errorf("this would %s, which needs --yes; nothing was changed", action), hint)
-	}
-	fmt.Fprintf(a.stderr, "%s? [y/N] ", action)
-	answers := make(chan string, 1)
-	go func() {
-		answer, _ := bufio.NewReader(a.stdin).ReadString('\n')
-		answers <- strings.ToLower(strings.TrimSpace(answer))
-	}()
-	select {
-	case answer := <-answers:
-		if answer == "y" || answer == "yes" {
-			return nil
-		}
-	case <-ctx.Done():
-	}
-	return errors.New("nothing was changed")
-}
-
-// input opens a file, or standard input for -.
-func (a *app) input(path string) (io.ReadCloser, error) {
-	if path == "-" {
-		return io.NopCloser(a.stdin), nil
-	}
-	return os.Open(path)
-}
-
 // readNames takes the first column of each line, so that an enrolment's CSV serves as a list too.
 func (a *app) readNames(path string) (names []string, err error) {
 	if path == "" {
 		return nil, nil
 	}
-	file, err := a.input(path)
+	file, err := a.Input(path)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +53,7 @@ func (a *app) readZone(path, origin string, includeDirs []string) (file *zone.Fi
 		}
 	}
 	if path == "-" {
-		file, err = zone.Read(a.stdin, "stdin", options)
+		file, err = zone.Read(a.Stdin, "stdin", options)
 	} else {
 		file, err = zone.ReadFile(path, options)
 	}

@@ -15,8 +15,6 @@ import (
 
 // These put the jobs together, each from the parts that it works with.
 
-func (a *app) logger() *slog.Logger { return slog.New(plainHandler{a}) }
-
 func outside(s *state.State, logger *slog.Logger) (*publish.Publisher, *observe.Observer) {
 	observer := observe.New(s, query.DNS{})
 	return publish.New(s, adapters.New, observer, logger), observer

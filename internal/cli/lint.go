@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/state"
@@ -28,7 +29,7 @@ type lintFlags struct {
 	lint.LiveOptions
 	origin, format, live string
 	includeDirs          []string
-	at                   timeFlag
+	at                   console.TimeFlag
 	strict               bool
 }
 
@@ -65,7 +66,7 @@ cannot be opened, or the configuration cannot be read.`,
 
 func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 	format := lint.Text
-	if a.json {
+	if a.JSON {
 		format = lint.JSON
 	}
 	err := flags.Validate()
@@ -79,7 +80,7 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 		flags.At = time.Now()
 	}
 	var findings []lint.Finding
-	shown := a.showProgress("checking")
+	shown := a.ShowProgress("checking")
 	switch {
 	case flags.live != "":
 		findings, err = a.lintLive(ctx, args, flags)
@@ -88,7 +89,7 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 	default:
 		findings, err = a.lintConfiguration(flags)
 	}
-	shown.stop()
+	shown.Stop()
 	// A fault in the configuration is annotated like any finding, and is still an error of status 2.
 	placed, isPlaced := errors.AsType[*config.Error](err)
 	if isPlaced && format != lint.Text {
@@ -97,14 +98,14 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 	} else if err != nil {
 		return err
 	}
-	if err := errors.Join(err, lint.Write(a.stdout, format, findings)); err != nil {
+	if err := errors.Join(err, lint.Write(a.Stdout, format, findings)); err != nil {
 		return err
 	}
 	if format == lint.Text && len(findings) > 0 {
-		a.remark("%s", lint.Summary(findings))
+		a.Remark("%s", lint.Summary(findings))
 	}
 	if lint.Failed(findings, flags.strict) {
-		return exit(exitFailed)
+		return console.Exit(console.ExitFailed)
 	}
 	return nil
 }
@@ -216,7 +217,7 @@ func (a *app) configuredRecords(ctx context.Context, domain zone.Name) (names []
 				}
 			}
 		case identity.Spec.Dated || len(identity.Spec.Ring) > 0:
-			a.remark("warning: %s is not checked, since only the state knows its label", identity.Name.Bare())
+			a.Remark("warning: %s is not checked, since only the state knows its label", identity.Name.Bare())
 		default:
 			names = append(names, identity.Name)
 		}

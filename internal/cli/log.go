@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/status"
@@ -21,28 +22,28 @@ func (a *app) logCommand() *cobra.Command {
 		Use:   "log [NAME]",
 		Short: "Show the audit trail",
 		Long:  "Show who did what, when and why, the oldest first. NAME picks one identity or zone.",
-		Args:  takes(0, 1),
+		Args:  console.Takes(0, 1),
 		RunE: func(command *cobra.Command, args []string) error {
-			if !command.Flags().Changed("last") && !a.json && isTerminal(a.stdout) {
-				last = screenful
+			if !command.Flags().Changed("last") && !a.JSON && console.IsTerminal(a.Stdout) {
+				last = console.Screenful
 			}
 			return a.withState(command.Context(), func(s *state.State) error {
 				entries, err := readLog(command.Context(), s, args, last)
 				if err != nil {
 					return err
 				}
-				if a.json {
-					return printJSON(a, map[string][]store.Entry{"entries": entries})
+				if a.JSON {
+					return console.PrintJSON(a.Console, map[string][]store.Entry{"entries": entries})
 				}
 				if len(entries) == last && last > 0 {
-					a.remark("the last %d entries; --last 0 shows all", last)
+					a.Remark("the last %d entries; --last 0 shows all", last)
 				}
 				a.printLog(entries)
 				return nil
 			})
 		},
 	}
-	command.Flags().IntVarP(&last, "last", "n", 0, "show only the last `N` entries; 0 shows all (default: a screenful on a terminal)")
+	command.Flags().IntVarP(&last, "last", "n", 0, "show only the last `N` entries; 0 shows all (default: a console.Screenful on a terminal)")
 	return command
 }
 
@@ -92,5 +93,5 @@ func (a *app) printLog(entries []store.Entry) {
 		}
 		rows[i] = []string{entry.At.Format(time.RFC3339), entry.Actor, entry.Action, string(subject), detail}
 	}
-	a.table(rows)
+	a.Table(rows)
 }

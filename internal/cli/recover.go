@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/backup"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/state"
 )
 
@@ -26,7 +27,7 @@ func (a *app) recoverCommand() *cobra.Command {
 live DNS, as restore does a backup. Keys that are absent there may have been
 revoked since, so they are published only if you agree.`,
 		Example: "  keyzone recover\n  keyzone recover --revoke-absent --yes",
-		Args:    takes(0, 0),
+		Args:    console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			return a.withState(command.Context(), func(s *state.State) error { return a.recover(command.Context(), s, flags) })
 		},
@@ -40,9 +41,9 @@ revoked since, so they are published only if you agree.`,
 }
 
 func (a *app) recover(ctx context.Context, s *state.State, flags recoverFlags) (err error) {
-	shown := a.showProgress("comparing the state with DNS")
-	err = newScheduler(s, a.logger()).Compare(ctx)
-	if shown.stop(); err != nil {
+	shown := a.ShowProgress("comparing the state with DNS")
+	err = newScheduler(s, a.Logger()).Compare(ctx)
+	if shown.Stop(); err != nil {
 		return err
 	}
 	flags.Agree = func(found *backup.Recovery) error { return a.agreeToRecover(ctx, found, flags) }
@@ -55,7 +56,7 @@ func (a *app) recover(ctx context.Context, s *state.State, flags recoverFlags) (
 
 func (a *app) agreeToRecover(ctx context.Context, found *backup.Recovery, flags recoverFlags) error {
 	for _, note := range slices.Concat(found.Signs, found.Notes) {
-		a.remark("note: %s", note)
+		a.Remark("note: %s", note)
 	}
 	a.listWithheld("absent from live DNS, so perhaps revoked since:", found.Absent)
 	a.listWithheld("in DNS, and unknown to the state; they stay at a provider, and leave a served zone:", found.Later)
@@ -66,21 +67,21 @@ func (a *app) agreeToRecover(ctx context.Context, found *backup.Recovery, flags 
 	if flags.RevokeAbsent {
 		verb, hint = "revoke", "a revocation is for good"
 	}
-	err := a.ask(ctx, "take the state into use, and "+verb+" "+count(len(found.Absent), "absent key"), hint)
-	if err != nil && a.json {
-		return errors.Join(err, printJSON(a, found))
+	err := a.Ask(ctx, "take the state into use, and "+verb+" "+console.Count(len(found.Absent), "absent key"), hint)
+	if err != nil && a.JSON {
+		return errors.Join(err, console.PrintJSON(a.Console, found))
 	}
 	return err
 }
 
 func (a *app) listWithheld(title string, all []backup.Withheld) {
 	if len(all) > 0 {
-		a.remark("%s", title)
+		a.Remark("%s", title)
 	}
-	for _, one := range all[:min(len(all), 50*screenful)] {
+	for _, one := range all[:min(len(all), 50*console.Screenful)] {
 		if one.Marked {
 			one.Detail += "; DNS marks it as revoked, so it is revoked in any case"
 		}
-		a.remark("  %s  %s", one.Record.Bare(), one.Detail)
+		a.Remark("  %s  %s", one.Record.Bare(), one.Detail)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/state"
@@ -22,11 +23,11 @@ type revokeFlags struct {
 	from, key, reason  string
 	rekey, dryRun, yes bool
 	unmanaged          bool
-	wait               durationFlag
+	wait               console.DurationFlag
 }
 
 func (a *app) revokeCommand() *cobra.Command {
-	flags := revokeFlags{wait: durationFlag(time.Minute)}
+	flags := revokeFlags{wait: console.DurationFlag(time.Minute)}
 	command := &cobra.Command{
 		Use:   "revoke NAME...",
 		Short: "Take keys out of service: the kill switch",
@@ -73,31 +74,31 @@ when the configuration no longer validates.`,
 }
 
 // errDryRun ends a revocation once its choice has been printed.
-const errDryRun = exit(0)
+const errDryRun = console.Exit(0)
 
 func (a *app) revoke(ctx context.Context, s *state.State, patterns []string, flags revokeFlags) error {
-	shown, chosen := &progress{stop: func() {}}, 0
-	result, err := newRevoker(s, a.logger()).Revoke(ctx, revoke.Request{
+	shown, chosen := &console.Progress{Stop: func() {}}, 0
+	result, err := newRevoker(s, a.Logger()).Revoke(ctx, revoke.Request{
 		Patterns: patterns, Scope: config.Everything(), Unmanaged: flags.unmanaged, Key: flags.key, ListKeys: flags.dryRun,
 		Reason: flags.reason, Rekey: flags.rekey, Wait: time.Duration(flags.wait),
 		Agree: func(choice *revoke.Choice) error {
 			if err := a.agreeToRevoke(ctx, choice, flags); err != nil {
 				return err
 			}
-			shown, chosen = a.showProgress("revoking"), len(choice.Names)
+			shown, chosen = a.ShowProgress("revoking"), len(choice.Names)
 			return nil
 		},
-		Committed: func(done int) { shown.set("committed %d of %d; confirming comes next", done, chosen) },
+		Committed: func(done int) { shown.Set("committed %d of %d; confirming comes next", done, chosen) },
 	})
-	if shown.stop(); err != nil {
+	if shown.Stop(); err != nil {
 		return err
 	}
 	return a.reportRevocation(ctx, s, result, flags.key != "")
 }
 
 func (a *app) agreeToRevoke(ctx context.Context, choice *revoke.Choice, flags revokeFlags) error {
-	for _, warning := range choice.Warnings[:min(len(choice.Warnings), screenful)] {
-		a.remark("warning: %s", warning)
+	for _, warning := range choice.Warnings[:min(len(choice.Warnings), console.Screenful)] {
+		a.Remark("warning: %s", warning)
 	}
 	switch {
 	case flags.dryRun:
@@ -106,23 +107,23 @@ func (a *app) agreeToRevoke(ctx context.Context, choice *revoke.Choice, flags re
 		return nil
 	case len(choice.Names) > 1:
 		for _, name := range choice.Names[:min(len(choice.Names), 10)] {
-			a.remark("  %s", name.Bare())
+			a.Remark("  %s", name.Bare())
 		}
-		return a.ask(ctx, fmt.Sprintf("revoke %d identities", len(choice.Names)), "--dry-run lists them all")
-	case len(choice.Warnings) > 0 && isTerminal(a.stdin) && isTerminal(a.stderr):
+		return a.Ask(ctx, fmt.Sprintf("revoke %d identities", len(choice.Names)), "--dry-run lists them all")
+	case len(choice.Warnings) > 0 && console.IsTerminal(a.Stdin) && console.IsTerminal(a.Stderr):
 		for _, key := range choice.Keys {
-			a.remark("  %s", describeKey(key))
+			a.Remark("  %s", describeKey(key))
 		}
-		return a.ask(ctx, "revoke "+count(len(choice.Keys), "key"), "")
+		return a.Ask(ctx, "revoke "+console.Count(len(choice.Keys), "key"), "")
 	}
 	return nil
 }
 
 func (a *app) printDryRun(choice *revoke.Choice) error {
-	if a.json {
-		return printJSON(a, choice)
+	if a.JSON {
+		return console.PrintJSON(a.Console, choice)
 	}
-	out, keys := bufio.NewWriter(a.stdout), keysByName(choice.Keys)
+	out, keys := bufio.NewWriter(a.Stdout), keysByName(choice.Keys)
 	for _, name := range choice.Names {
 		fmt.Fprintln(out, "would revoke", name.Bare())
 		for _, key := range keys[name] {

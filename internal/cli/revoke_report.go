@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/state"
@@ -18,42 +19,42 @@ type revocationResult struct {
 
 // reportRevocation says what happened, what is still open, and what to do next. Only then does it wait for deliveries.
 func (a *app) reportRevocation(ctx context.Context, s *state.State, result *revoke.Result, oneKey bool) error {
-	if a.json {
+	if a.JSON {
 		result.AwaitDeliveries(ctx)
-		if err := printJSON(a, revocationResult{result, errorTexts(result.Failures)}); err != nil {
+		if err := console.PrintJSON(a.Console, revocationResult{result, errorTexts(result.Failures)}); err != nil {
 			return err
 		}
 	} else {
 		a.printRevocation(result, s.Now(), oneKey)
 	}
-	a.complainOfAll(result.Failures)
+	a.ComplainOfAll(result.Failures)
 	told := len(result.Failures)
 	if len(result.NotRevoked) > 0 {
-		a.remark("NOT revoked: %s, from %s on; put the fault right, and run the command again", count(len(result.NotRevoked), "identity"), result.NotRevoked[0].Bare())
+		a.Remark("NOT revoked: %s, from %s on; put the fault right, and run the command again", console.Count(len(result.NotRevoked), "identity"), result.NotRevoked[0].Bare())
 	}
 	if result.Complete(ctx) {
-		if a.remark("warning: the state went back in time, and DNS held later keys under these names; they are revoked too"); !a.json {
+		if a.Remark("warning: the state went back in time, and DNS held later keys under these names; they are revoked too"); !a.JSON {
 			a.printRevocation(result, s.Now(), oneKey)
 		}
 	}
-	if a.complainOfAll(result.Failures[told:]); !a.json {
+	if a.ComplainOfAll(result.Failures[told:]); !a.JSON {
 		a.printNames("  rekeyed", result.Rekeyed)
 		a.printNames("  NOT yet delivered: the new key of", result.RekeyPending)
 	}
 	if len(result.RekeyPending) > 0 {
-		a.remark("keyzone: a new key is delivered once every nameserver shows it; `keyzone rotate` goes on with that")
+		a.Remark("keyzone: a new key is delivered once every nameserver shows it; `keyzone rotate` goes on with that")
 	}
 	if !result.Confirmed {
-		a.remark("keyzone: the revocation is stored, but not confirmed; every later run keeps trying")
+		a.Remark("keyzone: the revocation is stored, but not confirmed; every later run keeps trying")
 	}
 	a.tellHook(ctx, s)
 	switch {
 	case len(result.NotRevoked) == 0 && !result.Confirmed:
-		return exit(exitOutstanding)
+		return console.Exit(console.ExitOutstanding)
 	case len(result.Failures) > 0:
-		return exit(exitFailed)
+		return console.Exit(console.ExitFailed)
 	case len(result.RekeyPending) > 0:
-		return exit(exitOutstanding)
+		return console.Exit(console.ExitOutstanding)
 	}
 	return nil
 }
@@ -66,15 +67,15 @@ func (a *app) printRevocation(result *revoke.Result, now time.Time, oneKey bool)
 	}
 	keys := keysByName(result.Keys)
 	for _, name := range result.Revoked[:min(len(result.Revoked), listed)] {
-		a.say("revoked %s", name.Bare())
+		a.Say("revoked %s", name.Bare())
 		for _, key := range keys[name] {
 			if oneKey || len(keys[name]) > 1 || key.Record != name {
-				a.say("  %s", describeKey(key))
+				a.Say("  %s", describeKey(key))
 			}
 		}
 	}
 	if more := len(result.Revoked) - listed; more > 0 {
-		a.say("revoked %d more, %d in all", more, len(result.Revoked))
+		a.Say("revoked %d more, %d in all", more, len(result.Revoked))
 	}
 	a.printConfirmation(result)
 	a.printExposure(result, now)
@@ -86,7 +87,7 @@ func (a *app) printConfirmation(result *revoke.Result) {
 	slices.SortStableFunc(zones, func(x, y observe.Confirmation) int {
 		return len(y.Lagging) + len(y.Open) - len(x.Lagging) - len(x.Open)
 	})
-	for _, z := range zones[:min(len(zones), screenful)] {
+	for _, z := range zones[:min(len(zones), console.Screenful)] {
 		in := ""
 		if z.Host != "" {
 			in = z.Zone.Bare() + " at " + z.Host + ": "
@@ -95,18 +96,18 @@ func (a *app) printConfirmation(result *revoke.Result) {
 		}
 		switch {
 		case z.Confirmed && z.File != "" && z.Servers == 0:
-			a.say("  %sconfirmed by reading %s back; no nameserver was asked", in, z.File)
+			a.Say("  %sconfirmed by reading %s back; no nameserver was asked", in, z.File)
 		case z.Confirmed && z.Servers == 0:
-			a.say("  %sconfirmed by the commit, since there is no nameserver to ask", in)
+			a.Say("  %sconfirmed by the commit, since there is no nameserver to ask", in)
 		case z.Confirmed:
-			a.say("  %sconfirmed on %d of %d nameservers in %s", in, z.Servers, z.Servers, span(result.Took))
+			a.Say("  %sconfirmed on %d of %d nameservers in %s", in, z.Servers, z.Servers, console.Span(result.Took))
 		case len(z.Lagging) == 0:
-			a.say("  %sNOT confirmed: the key may still be served", in)
+			a.Say("  %sNOT confirmed: the key may still be served", in)
 		default:
-			a.say("  %sNOT confirmed on %d of %d nameservers after %s:", in, len(z.Lagging), max(z.Servers, len(z.Lagging)), span(result.Took))
+			a.Say("  %sNOT confirmed on %d of %d nameservers after %s:", in, len(z.Lagging), max(z.Servers, len(z.Lagging)), console.Span(result.Took))
 		}
 		for _, reason := range slices.Concat(z.Lagging, z.Open) {
-			a.say("    %s", reason)
+			a.Say("    %s", reason)
 		}
 	}
 }
@@ -114,26 +115,26 @@ func (a *app) printConfirmation(result *revoke.Result) {
 func (a *app) printNames(verb string, names []zone.Name) {
 	const listed = 10
 	for _, name := range names[:min(len(names), listed)] {
-		a.say("%s %s", verb, name.Bare())
+		a.Say("%s %s", verb, name.Bare())
 	}
 	if len(names) > listed {
-		a.say("%s %d more, %d in all", verb, len(names)-listed, len(names))
+		a.Say("%s %d more, %d in all", verb, len(names)-listed, len(names))
 	}
 }
 
 func (a *app) printExposure(result *revoke.Result, now time.Time) {
 	if result.Confirmed {
-		a.say("  caches forget the key by %s (in %s)", bound(result.CachedUntil, now), span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
+		a.Say("  caches forget the key by %s (in %s)", console.Bound(result.CachedUntil, now), console.Span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
 	} else {
-		a.say("  caches keep the key for up to %s after the last nameserver drops it", span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
+		a.Say("  caches keep the key for up to %s after the last nameserver drops it", console.Span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
 	}
 	if !result.SignedUntil.IsZero() {
-		a.say("  a recorded signed answer can be replayed until %s", bound(result.SignedUntil, now))
+		a.Say("  a recorded signed answer can be replayed until %s", console.Bound(result.SignedUntil, now))
 	}
 	if result.Unsigned {
-		a.say("  the zone is not signed, so someone on the path can replay the old answer at any time")
+		a.Say("  the zone is not signed, so someone on the path can replay the old answer at any time")
 	}
-	for _, note := range result.Notes[:min(len(result.Notes), screenful)] {
-		a.say("  note: %s", note)
+	for _, note := range result.Notes[:min(len(result.Notes), console.Screenful)] {
+		a.Say("  note: %s", note)
 	}
 }

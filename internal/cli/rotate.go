@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/revoke"
@@ -37,12 +38,12 @@ One whose new key is still pending gets no second one.`,
 					if err != nil {
 						return err
 					}
-					skipped, err := rotate.Identities(ctx, s, a.logger(), names, slices.ContainsFunc(patterns, match.IsGlob))
+					skipped, err := rotate.Identities(ctx, s, a.Logger(), names, slices.ContainsFunc(patterns, match.IsGlob))
 					if err != nil {
 						return err
 					}
-					for _, reason := range skipped[:min(len(skipped), screenful)] {
-						a.remark("skipped: %v", reason)
+					for _, reason := range skipped[:min(len(skipped), console.Screenful)] {
+						a.Remark("skipped: %v", reason)
 					}
 				}
 				return a.runDue(ctx, s, run, done)
@@ -64,7 +65,7 @@ func (a *app) reinstateCommand() *cobra.Command {
 Where the holder keeps the private key, the new public key comes from
 --public-key, or from the configuration. A delegate is refused while its target
 still holds the key that it had, or any revoked key.`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
 			return a.withState(ctx, func(s *state.State) error {
@@ -79,12 +80,12 @@ still holds the key that it had, or any revoked key.`,
 					}
 				}
 				done := collectEntries(s)
-				warning, err := newRevoker(s, a.logger()).Reinstate(ctx, name, how)
+				warning, err := newRevoker(s, a.Logger()).Reinstate(ctx, name, how)
 				if err != nil {
 					return err
 				}
 				if warning != "" {
-					a.remark("warning: %s", warning)
+					a.Remark("warning: %s", warning)
 				}
 				return a.runDue(ctx, s, run, done)
 			})

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/backup"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fleet"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/plan"
@@ -20,7 +21,7 @@ import (
 
 // runFlags is shared by the commands that end by doing all that is due.
 type runFlags struct {
-	wait durationFlag
+	wait console.DurationFlag
 	// plan is what apply has just stored.
 	plan *plan.Plan
 	// enrolment is what enroll has just stored.
@@ -31,7 +32,7 @@ type runFlags struct {
 }
 
 func (f *runFlags) register(command *cobra.Command) {
-	f.wait = durationFlag(10 * time.Second)
+	f.wait = console.DurationFlag(10 * time.Second)
 	command.Flags().Var(&f.wait, "wait", "how long to wait for nameservers to show a change")
 }
 
@@ -63,40 +64,40 @@ type runResult struct {
 
 // runDue does all that is due, and reports it. It prints nothing if there was nothing to do, for cron's sake.
 func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *entries) error {
-	shown := a.showProgress("signing, publishing and confirming")
-	report, err := newScheduler(s, a.logger()).RunDue(ctx, schedule.Options{Wait: time.Duration(flags.wait), FinishSwaps: true, AskParents: flags.plan != nil})
-	shown.stop()
+	shown := a.ShowProgress("signing, publishing and confirming")
+	report, err := newScheduler(s, a.Logger()).RunDue(ctx, schedule.Options{Wait: time.Duration(flags.wait), FinishSwaps: true, AskParents: flags.plan != nil})
+	shown.Stop()
 	if err != nil {
 		report.Failures = append(report.Failures, err)
 	}
 	for i := 0; flags.plan != nil && i < len(flags.plan.Refused); i++ {
 		report.Failures = append(report.Failures, errors.New(flags.plan.Refused[i]))
 	}
-	if a.json {
+	if a.JSON {
 		result := runResult{flags.plan, flags.enrolment, flags.restoration, flags.recovery, done.all, append([]observe.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
-		if err := printJSON(a, result); err != nil {
+		if err := console.PrintJSON(a.Console, result); err != nil {
 			return err
 		}
 	} else {
 		a.printDone(done.all, flags.plan)
 	}
 	// Not on a run that has nothing else to say, for cron's sake.
-	for i := 0; len(done.all) > 0 && i < min(len(report.Notes), screenful); i++ {
-		a.remark("note: %s", report.Notes[i])
+	for i := 0; len(done.all) > 0 && i < min(len(report.Notes), console.Screenful); i++ {
+		a.Remark("note: %s", report.Notes[i])
 	}
 	for _, zone := range report.Unconfirmed {
-		a.remark("%s: a change is stored, but not yet confirmed; every later run keeps trying", zone.Zone.Bare())
+		a.Remark("%s: a change is stored, but not yet confirmed; every later run keeps trying", zone.Zone.Bare())
 		for _, server := range zone.Lagging {
-			a.remark("  %s", server)
+			a.Remark("  %s", server)
 		}
 	}
-	a.complainOfAll(report.Failures)
+	a.ComplainOfAll(report.Failures)
 	a.tellHook(ctx, s)
 	switch {
 	case len(report.Failures) > 0:
-		return exit(exitFailed)
+		return console.Exit(console.ExitFailed)
 	case len(report.Unconfirmed) > 0:
-		return exit(exitOutstanding)
+		return console.Exit(console.ExitOutstanding)
 	}
 	return nil
 }
@@ -112,14 +113,14 @@ func (a *app) printDone(done []store.Entry, planned *plan.Plan) {
 			rows = append(rows, []string{entry.Action, string(subject), entry.Detail})
 		}
 	}
-	if a.shortTable(rows); planned != nil && len(planned.Items)+len(planned.Refused)+len(rows) == 0 {
-		a.say("no changes")
+	if a.ShortTable(rows); planned != nil && len(planned.Items)+len(planned.Refused)+len(rows) == 0 {
+		a.Say("no changes")
 	}
 }
 
 // activatedIn reports whether a key that was made also became active, which says it all.
 func activatedIn(done []store.Entry, made store.Entry) bool {
-	return len(done) > 100*screenful || slices.ContainsFunc(done, func(entry store.Entry) bool {
+	return len(done) > 100*console.Screenful || slices.ContainsFunc(done, func(entry store.Entry) bool {
 		return entry.Action == "activated" && entry.Subject == made.Subject && entry.Detail == made.Detail
 	})
 }
@@ -127,7 +128,7 @@ func activatedIn(done []store.Entry, made store.Entry) bool {
 // tellHook comes last, so that a slow or broken hook stands in the way of nothing.
 func (a *app) tellHook(ctx context.Context, s *state.State) {
 	if err := schedule.TellHook(ctx, s); err != nil && ctx.Err() == nil {
-		a.remark("warning: %v", err)
+		a.Remark("warning: %v", err)
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/plan"
@@ -41,7 +42,7 @@ func (a *app) serveCommand() *cobra.Command {
 
 SIGHUP applies the configuration again; one with an error leaves the running one
 in place. SIGTERM lets replies and transfers finish, and then stops.`,
-		Args: takes(0, 0),
+		Args: console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error { return a.serve(command.Context(), flags) },
 	}
 	set := command.Flags()
@@ -56,9 +57,9 @@ func (a *app) serve(ctx context.Context, flags serveFlags) error {
 	reloads := make(chan os.Signal, 1)
 	signal.Notify(reloads, syscall.SIGHUP)
 	defer signal.Stop(reloads)
-	logger := slog.New(slog.NewTextHandler(a.stderr, nil))
-	if a.json {
-		logger = slog.New(slog.NewJSONHandler(a.stderr, nil))
+	logger := slog.New(slog.NewTextHandler(a.Stderr, nil))
+	if a.JSON {
+		logger = slog.New(slog.NewJSONHandler(a.Stderr, nil))
 	}
 	flags.noApply = flags.noApply || flags.replica
 	s, options, err := a.prepareToServe(ctx, flags, logger)
@@ -182,26 +183,26 @@ func applyLogged(ctx context.Context, s *state.State, logger *slog.Logger, decla
 	if err != nil {
 		return err
 	}
-	for _, finding := range planned.Findings[:min(len(planned.Findings), screenful)] {
+	for _, finding := range planned.Findings[:min(len(planned.Findings), console.Screenful)] {
 		if finding.Severity != lint.Note {
 			logger.Warn("lint", "finding", finding.String())
 		}
 	}
-	for _, refusal := range planned.Refused[:min(len(planned.Refused), screenful)] {
+	for _, refusal := range planned.Refused[:min(len(planned.Refused), console.Screenful)] {
 		logger.Error(refusal)
 	}
-	for _, warning := range planned.Warnings[:min(len(planned.Warnings), screenful)] {
+	for _, warning := range planned.Warnings[:min(len(planned.Warnings), console.Screenful)] {
 		logger.Warn(warning)
 	}
 	return nil
 }
 
 func logEntries(logger *slog.Logger, entries []store.Entry) {
-	for _, entry := range entries[:min(len(entries), screenful)] {
+	for _, entry := range entries[:min(len(entries), console.Screenful)] {
 		subject, _ := entry.Subject.MarshalText()
 		logger.Info(entry.Action, "name", string(subject), "detail", entry.Detail)
 	}
-	if more := len(entries) - screenful; more > 0 {
+	if more := len(entries) - console.Screenful; more > 0 {
 		logger.Info("more entries are in `keyzone log`", "count", more)
 	}
 }
@@ -209,7 +210,7 @@ func logEntries(logger *slog.Logger, entries []store.Entry) {
 // suggestQuery prints a dig line for a record that this server holds.
 func (a *app) suggestQuery(ctx context.Context, s *state.State, daemon *serve.Daemon) {
 	health, _ := status.ReadHealth(ctx, s) // without it there is only no suggestion
-	ids, _ := status.IdentityPage(ctx, s, "", "", screenful)
+	ids, _ := status.IdentityPage(ctx, s, "", "", console.Screenful)
 	question := ""
 	for _, z := range slices.Backward(health.Zones) {
 		if z.Provider != "" {
@@ -226,8 +227,8 @@ func (a *app) suggestQuery(ctx context.Context, s *state.State, daemon *serve.Da
 			}
 		}
 	}
-	if question != "" && !a.json {
-		a.say("Try it:")
-		a.say("  dig @%s -p %d +dnssec %s", daemon.Local().Addr(), daemon.Local().Port(), question)
+	if question != "" && !a.JSON {
+		a.Say("Try it:")
+		a.Say("  dig @%s -p %d +dnssec %s", daemon.Local().Addr(), daemon.Local().Port(), question)
 	}
 }

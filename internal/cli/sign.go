@@ -15,6 +15,7 @@ import (
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/atomicfile"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/masterfile"
 	"github.com/keyzone/keyzone/internal/signfile"
@@ -26,19 +27,19 @@ type signFlags struct {
 	origin, out, algorithm, denial string
 	keys, includeDirs              []string
 	combined, zonemd               bool
-	lifetime, identityLifetime     durationFlag
+	lifetime, identityLifetime     console.DurationFlag
 }
 
 func (a *app) signCommand() *cobra.Command {
 	defaults := config.DefaultDNSSEC(zone.Root)
-	flags := signFlags{lifetime: durationFlag(defaults.SignatureLifetime), identityLifetime: durationFlag(defaults.IdentityLifetime)}
+	flags := signFlags{lifetime: console.DurationFlag(defaults.SignatureLifetime), identityLifetime: console.DurationFlag(defaults.IdentityLifetime)}
 	command := &cobra.Command{
 		Use:   "sign FILE --out FILE",
 		Short: "Sign a master file offline",
 		Long: `Sign a master file, with no configuration. The keys are made on the first run and
 kept under --state (by default the folder "state"), so that later runs match the
 same DS. Each run gives a higher serial than the last.`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error { return a.sign(command.Context(), args[0], flags) },
 	}
 	set := command.Flags()
@@ -75,8 +76,8 @@ func (f signFlags) settings(origin zone.Name) (settings config.DNSSEC, err error
 }
 
 func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
-	shown := a.showProgress("reading " + printable(path))
-	defer shown.stop()
+	shown := a.ShowProgress("reading " + console.Printable(path))
+	defer shown.Stop()
 	file, err := a.readZone(path, flags.origin, flags.includeDirs)
 	if err != nil {
 		return err
@@ -102,12 +103,12 @@ func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
 		signed, err = signfile.Sign(ctx, s, unsigned, signfile.Options{DNSSEC: settings, ZONEMD: flags.zonemd}, out)
 		return err
 	}
-	if shown.set("signing"); flags.out == "-" {
-		err, a.stdout = write(a.stdout), a.stderr
+	if shown.Set("signing"); flags.out == "-" {
+		err, a.Stdout = write(a.Stdout), a.Stderr
 	} else if err = refuseSameFile(path, flags.out); err == nil {
 		err = atomicfile.Replace(flags.out, 0o644, write)
 	}
-	if shown.stop(); err != nil {
+	if shown.Stop(); err != nil {
 		return err
 	}
 	return a.printSigned(file.Origin, signed)
@@ -123,22 +124,22 @@ func refuseSameFile(in, out string) error {
 
 func (a *app) printSigned(origin zone.Name, signed *signfile.Signed) error {
 	for _, name := range signed.Revoked {
-		a.remark("warning: a record at %s holds a revoked key, and is left out", name.Bare())
+		a.Remark("warning: a record at %s holds a revoked key, and is left out", name.Bare())
 	}
 	for _, warning := range signed.Warnings {
-		a.remark("warning: %s", warning)
+		a.Remark("warning: %s", warning)
 	}
-	if a.json {
-		return printJSON(a, struct {
+	if a.JSON {
+		return console.PrintJSON(a.Console, struct {
 			*signfile.Signed
 			DS []string `json:"ds"`
 		}{signed, masterfile.Lines(signed.DS)})
 	}
-	a.say("signed %s with serial %d; sign it again before %s", origin.Bare(), signed.Serial, signed.Expires.Format("2006-01-02 15:04 UTC"))
+	a.Say("signed %s with serial %d; sign it again before %s", origin.Bare(), signed.Serial, signed.Expires.Format("2006-01-02 15:04 UTC"))
 	if signed.NewKeys {
-		a.say("the zone's keys are new to this state; give the parent their DS:")
+		a.Say("the zone's keys are new to this state; give the parent their DS:")
 		for _, line := range masterfile.Lines(signed.DS) {
-			a.say("  %s", line)
+			a.Say("  %s", line)
 		}
 	}
 	return nil

@@ -9,7 +9,9 @@ import (
 
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/declare"
+	"github.com/keyzone/keyzone/internal/delivery"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
@@ -107,4 +109,16 @@ func matchOne(ctx context.Context, s *state.State, pattern string) (zone.Name, e
 		return "", fault.Inputf("%q matches %d identities, and this command takes one", pattern, len(names))
 	}
 	return names[0], nil
+}
+
+// activeKey gives the active key of the one identity that a pattern names.
+func (a *app) activeKey(ctx context.Context, pattern string) (key *keyfolder.Key, _ error) {
+	err := a.withState(ctx, func(s *state.State) error {
+		name, err := matchOne(ctx, s, pattern)
+		if err == nil {
+			key, err = delivery.ActiveKey(ctx, s, name)
+		}
+		return err
+	})
+	return key, err
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/status"
@@ -34,13 +35,13 @@ someone else's record is in a key's way, or a revocation could not be signed.`,
 				if err != nil {
 					return err
 				}
-				if a.json {
+				if a.JSON {
 					err = a.printStatusJSON(command.Context(), s, view)
 				} else {
 					err = a.printStatus(command.Context(), s, view)
 				}
 				if err == nil && check && len(view.Problems) > 0 {
-					return exit(exitFailed)
+					return console.Exit(console.ExitFailed)
 				}
 				return err
 			})
@@ -101,7 +102,7 @@ func (a *app) printStatusJSON(ctx context.Context, s *state.State, view *statusV
 	if err != nil {
 		return err
 	}
-	out := bufio.NewWriterSize(a.stdout, 64<<10)
+	out := bufio.NewWriterSize(a.Stdout, 64<<10)
 	fmt.Fprintf(out, "%s,\n  \"identities\": [", head[:len(head)-len("\n}")])
 	separator := ""
 	for page, after := view.identities, ""; ; after = page[len(page)-1].Name.Bare() {
@@ -131,10 +132,10 @@ func (a *app) printStatus(ctx context.Context, s *state.State, view *statusView)
 	for _, z := range view.Zones {
 		rows, total = append(rows, zoneRow(z, view.Now)), total+z.Counts.Declared+z.Counts.Enrolled
 	}
-	a.shortTable(rows)
+	a.ShortTable(rows)
 	shown := view.identities
 	if !view.named { // the declared ones, and then as many enrolled ones as fit
-		page, err := status.IdentityPage(ctx, s, "", "", 2*screenful)
+		page, err := status.IdentityPage(ctx, s, "", "", 2*console.Screenful)
 		if err != nil {
 			return err
 		}
@@ -142,11 +143,11 @@ func (a *app) printStatus(ctx context.Context, s *state.State, view *statusView)
 	}
 	a.printIdentities(shown, view, total)
 	a.printNotes(view)
-	for _, problem := range view.Problems[:min(len(view.Problems), screenful)] {
-		a.say("problem: %s", problem)
+	for _, problem := range view.Problems[:min(len(view.Problems), console.Screenful)] {
+		a.Say("problem: %s", problem)
 	}
-	if more := len(view.Problems) - screenful; more > 0 {
-		a.say("and %d more problems; --json lists all", more)
+	if more := len(view.Problems) - console.Screenful; more > 0 {
+		a.Say("and %d more problems; --json lists all", more)
 	}
 	return nil
 }
@@ -158,7 +159,7 @@ func zoneRow(z status.Zone, now time.Time) []string {
 	}
 	switch {
 	case z.DNSSEC != nil && z.DNSSEC.Expires.After(now):
-		signing = "valid for " + span(z.DNSSEC.Expires.Sub(now))
+		signing = "valid for " + console.Span(z.DNSSEC.Expires.Sub(now))
 	case z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero():
 		signing = "EXPIRED"
 	case z.SigningUnknown:
@@ -188,12 +189,12 @@ func (a *app) printIdentities(ids []status.Identity, view *statusView, total int
 		keys := slices.DeleteFunc(slices.Clone(id.Keys), func(key status.Key) bool {
 			return !view.named && (key.State == selectors.Retired || key.State == selectors.Revoked && !id.Revoked)
 		})
-		if len(keys) == 0 && id.Removed || listed == screenful {
+		if len(keys) == 0 && id.Removed || listed == console.Screenful {
 			continue
 		}
 		name, next := id.Name.Bare(), ""
 		if listed++; id.Next != nil {
-			next = id.Next.Action + ": " + until(id.Next.At, view.Now)
+			next = id.Next.Action + ": " + console.Until(id.Next.At, view.Now)
 		} else if id.Revoked && id.Reason != "" {
 			next = "(" + id.Reason + ")"
 		}
@@ -206,14 +207,14 @@ func (a *app) printIdentities(ids []status.Identity, view *statusView, total int
 		}
 	}
 	if listed > 0 {
-		a.say("")
-		a.table(rows)
+		a.Say("")
+		a.Table(rows)
 	}
 	if view.named {
 		total = len(ids)
 	}
-	if total > screenful && total > listed {
-		a.say("and %d more; name some, as in `keyzone status 'crawler-*'`, or use --json", total-listed)
+	if total > console.Screenful && total > listed {
+		a.Say("and %d more; name some, as in `keyzone status 'crawler-*'`, or use --json", total-listed)
 	}
 }
 
@@ -232,9 +233,9 @@ func (a *app) printNotes(view *statusView) {
 		notes = append(notes, "some SAIP keys are software keys, which the SAIP draft allows only for testing; use `pkcs11`, or a `public_key` from the device")
 	}
 	if len(notes)+len(view.Problems) > 0 {
-		a.say("")
+		a.Say("")
 	}
-	for _, note := range notes[:min(len(notes), screenful)] {
-		a.say("note: %s", note)
+	for _, note := range notes[:min(len(notes), console.Screenful)] {
+		a.Say("note: %s", note)
 	}
 }

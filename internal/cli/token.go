@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/fleet"
 	"github.com/keyzone/keyzone/internal/state"
@@ -15,13 +16,13 @@ import (
 )
 
 func (a *app) tokenCommand() *cobra.Command {
-	return group("token", "Make, list and revoke tokens for the HTTP API", a.tokenCreateCommand(), a.tokenListCommand(), a.tokenRevokeCommand())
+	return console.Group("token", "Make, list and revoke tokens for the HTTP API", a.tokenCreateCommand(), a.tokenListCommand(), a.tokenRevokeCommand())
 }
 
 func (a *app) tokenCreateCommand() *cobra.Command {
 	var token store.Token
 	var actions, patterns []string
-	var lifetime durationFlag
+	var lifetime console.DurationFlag
 	command := &cobra.Command{
 		Use:   "create NAME --allow ACTIONS --names PATTERN",
 		Short: "Make a token, and print it",
@@ -33,7 +34,7 @@ first label of * stands for any labels; '*' alone is every identity.`,
 		Example: `  keyzone token create prometheus --allow status --names '*'
   keyzone token create factory --allow enroll,revoke --names 'washer-*._saip.example.com'
   keyzone token create washer-4471 --single-use --names washer-4471._saip.example.com --expires 30d`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			if token.Name = args[0]; len(actions) == 0 && (token.Device || token.SingleUse) {
 				token.Actions = []store.Action{store.ActionEnroll}
@@ -53,10 +54,10 @@ first label of * stands for any labels; '*' alone is every identity.`,
 				if err != nil {
 					return err
 				}
-				if a.json {
-					return printJSON(a, map[string]string{"name": token.Name, "token": bearer})
+				if a.JSON {
+					return console.PrintJSON(a.Console, map[string]string{"name": token.Name, "token": bearer})
 				}
-				a.say("%s", bearer)
+				a.Say("%s", bearer)
 				return nil
 			})
 		},
@@ -74,7 +75,7 @@ func (a *app) tokenListCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "list",
 		Short: "List the tokens",
-		Args:  takes(0, 0),
+		Args:  console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			return a.withState(command.Context(), func(s *state.State) error {
 				return s.Store().Read(command.Context(), func(tx *store.Tx) error {
@@ -101,10 +102,10 @@ func (a *app) printTokens(tokens []store.Token, now time.Time) error {
 		token.Hash, token.SpentOn = nil, nil
 		rows, shown = append(rows, []string{token.Name, allows, strings.Join(token.Names, " "), tokenState(token, now)}), append(shown, token)
 	}
-	if a.json {
-		return printJSON(a, map[string][]store.Token{"tokens": shown})
+	if a.JSON {
+		return console.PrintJSON(a.Console, map[string][]store.Token{"tokens": shown})
 	}
-	a.shortTable(rows)
+	a.ShortTable(rows)
 	return nil
 }
 
@@ -117,7 +118,7 @@ func tokenState(token store.Token, now time.Time) string {
 	case token.Expires.IsZero():
 		return "valid"
 	case token.Expires.After(now):
-		return "valid until " + until(token.Expires, now)
+		return "valid until " + console.Until(token.Expires, now)
 	}
 	return "expired"
 }
@@ -127,7 +128,7 @@ func (a *app) tokenRevokeCommand() *cobra.Command {
 		Use:   "revoke NAME",
 		Short: "End a token, for good",
 		Long:  "End a token, for good. Every server refuses it from its next request on.\nThe agents that it enrolled stay.",
-		Args:  takes(1, 1),
+		Args:  console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			name := args[0]
 			if claimed := fleet.TokenName(name); claimed != "" { // the token itself, as found where it leaked
@@ -137,10 +138,10 @@ func (a *app) tokenRevokeCommand() *cobra.Command {
 				if err := fleet.RevokeToken(command.Context(), s, name); err != nil {
 					return err
 				}
-				if a.json {
-					return printJSON(a, map[string]string{"revoked": name})
+				if a.JSON {
+					return console.PrintJSON(a.Console, map[string]string{"revoked": name})
 				}
-				a.say("revoked the token %s", name)
+				a.Say("revoked the token %s", name)
 				return nil
 			})
 		},

@@ -5,6 +5,8 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
+
+	"github.com/keyzone/keyzone/internal/console"
 )
 
 // release is set by the linker in a release build.
@@ -29,7 +31,7 @@ func (a *app) versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
 		Short: "Show the version, and how this program was built",
-		Args:  takes(0, 0),
+		Args:  console.Takes(0, 0),
 		RunE: func(*cobra.Command, []string) error {
 			b := build{Version: version(), Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 			if info, ok := debug.ReadBuildInfo(); ok {
@@ -39,14 +41,14 @@ func (a *app) versionCommand() *cobra.Command {
 					}
 				}
 			}
-			if a.json {
-				return printJSON(a, b)
+			if a.JSON {
+				return console.PrintJSON(a.Console, b)
 			}
-			a.say("keyzone %s", b.Version)
+			a.Say("keyzone %s", b.Version)
 			if b.Commit != "" {
-				a.say("commit %s", b.Commit)
+				a.Say("commit %s", b.Commit)
 			}
-			a.say("built with %s for %s, %s PKCS#11", b.Go, b.Platform, map[bool]string{true: "with", false: "without"}[b.PKCS11])
+			a.Say("built with %s for %s, %s PKCS#11", b.Go, b.Platform, map[bool]string{true: "with", false: "without"}[b.PKCS11])
 			return nil
 		},
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/masterfile"
 	"github.com/keyzone/keyzone/internal/plan"
@@ -18,7 +19,7 @@ import (
 )
 
 func (a *app) zoneCommand() *cobra.Command {
-	return group("zone", "Export, sign, roll and move zones", a.exportCommand(), a.dsCommand(), a.signCommand(), a.rollCommand(), a.movedCommand())
+	return console.Group("zone", "Export, sign, roll and move zones", a.exportCommand(), a.dsCommand(), a.signCommand(), a.rollCommand(), a.movedCommand())
 }
 
 // onZone runs a command whose first argument is a zone of the state.
@@ -37,10 +38,10 @@ func (a *app) exportCommand() *cobra.Command {
 		Use:   "export ZONE",
 		Short: "Print the published zone as a master file",
 		Long:  "Print the published zone as a master file. Of a provider's zone, it prints keyzone's own records.",
-		Args:  takes(1, 1),
+		Args:  console.Takes(1, 1),
 		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, _ []string) error {
-			if !a.json {
-				return status.Export(ctx, s, origin, a.stdout)
+			if !a.JSON {
+				return status.Export(ctx, s, origin, a.Stdout)
 			}
 			var text bytes.Buffer
 			if err := status.Export(ctx, s, origin, &text); err != nil {
@@ -52,7 +53,7 @@ func (a *app) exportCommand() *cobra.Command {
 }
 
 func (a *app) printRecordsJSON(text string) error {
-	return printJSON(a, map[string][]string{"records": append([]string{}, strings.FieldsFunc(text, func(r rune) bool { return r == '\n' })...)})
+	return console.PrintJSON(a.Console, map[string][]string{"records": append([]string{}, strings.FieldsFunc(text, func(r rune) bool { return r == '\n' })...)})
 }
 
 func (a *app) dsCommand() *cobra.Command {
@@ -60,20 +61,20 @@ func (a *app) dsCommand() *cobra.Command {
 		Use:   "ds ZONE",
 		Short: "Print the DS records for the parent zone",
 		Long:  "Print the DS records that the parent zone should hold now, in master-file form.",
-		Args:  takes(1, 1),
+		Args:  console.Takes(1, 1),
 		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, _ []string) error {
 			ds, warning, err := status.DS(ctx, s, origin)
 			if err != nil {
 				return err
 			}
 			if warning != "" {
-				a.remark("warning: %s", warning)
+				a.Remark("warning: %s", warning)
 			}
-			if a.json {
-				return printJSON(a, map[string][]string{"records": masterfile.Lines(ds)})
+			if a.JSON {
+				return console.PrintJSON(a.Console, map[string][]string{"records": masterfile.Lines(ds)})
 			}
 			for _, line := range masterfile.Lines(ds) {
-				a.say("%s", line)
+				a.Say("%s", line)
 			}
 			return nil
 		}),
@@ -87,7 +88,7 @@ func (a *app) rollCommand() *cobra.Command {
 		Short: "Start a DNSSEC key rollover now",
 		Long: `Start a rollover of the zone-signing or the key-signing key. Later runs of rotate,
 or a running server, take it on; status shows what it waits for.`,
-		Args: takes(2, 2),
+		Args: console.Takes(2, 2),
 		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, args []string) error {
 			role := dnssec.Role(strings.ToLower(args[0]))
 			if role != dnssec.ZSK && role != dnssec.KSK {
@@ -112,7 +113,7 @@ func (a *app) movedCommand() *cobra.Command {
 		Long: `Stop publishing at the host that a zone is leaving. keyzone does so by itself once
 the delegation has moved and its TTL has passed. Use this where it cannot see that,
 or where the old host is gone. A key that is revoked later stays at the old host.`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: a.onZone(func(ctx context.Context, s *state.State, origin zone.Name, _ []string) error {
 			done := collectEntries(s)
 			if err := plan.EndMove(ctx, s, origin); err != nil {

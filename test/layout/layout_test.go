@@ -18,7 +18,7 @@ const internal = "github.com/keyzone/keyzone/internal/"
 var rows = [][]string{
 	{"statetest"},
 	{"cli"},
-	{"serve"},
+	{"serve", "proofcli"},
 	{"web", "public", "gateway"},
 	{"plan", "revoke", "rotate", "signfile", "fleet", "backup", "status"},
 	{"schedule"},

@@ -1,4 +1,4 @@
-package cli
+package proofcli
 
 import (
 	"bufio"
@@ -16,6 +16,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/textfile"
 	"github.com/keyzone/keyzone/proof"
@@ -28,7 +30,7 @@ type proofVerifyFlags struct {
 	receiverFlags
 	source, agentURL, secret, sender string
 	proved                           bool
-	at                               timeFlag
+	at                               console.TimeFlag
 }
 
 func (a *app) proofVerifyCommand() *cobra.Command {
@@ -43,7 +45,7 @@ Host. It needs no configuration or state.
 The exit status is 0 for a pass that the policy admits. Some passes prove nothing,
 so give --proved wherever the status grants anything.`,
 		Example: "  keyzone proof verify --proved --resolver 127.0.0.1:5300 --vendor example=example.com < request.txt",
-		Args:    takes(0, 0),
+		Args:    console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			options, err := flags.options()
 			if err != nil {
@@ -73,7 +75,7 @@ func (f *proofVerifyFlags) options() (httpproof.Options, error) {
 		return options, err
 	}
 	if f.sender != "" {
-		domain, err := parseName(f.sender)
+		domain, err := config.ParseName(f.sender)
 		if err != nil {
 			return options, fmt.Errorf("--sender %q is not a domain", f.sender)
 		}
@@ -146,10 +148,10 @@ func (a *app) verifyInput(ctx context.Context, options httpproof.Options, sender
 
 func (a *app) readMessage() ([]byte, error) {
 	const limit = 64 << 20
-	if isTerminal(a.stdin) {
+	if console.IsTerminal(a.Stdin) {
 		return nil, errors.New("standard input is a terminal, and must be a request or a mail")
 	}
-	raw, err := io.ReadAll(io.LimitReader(a.stdin, limit+1))
+	raw, err := io.ReadAll(io.LimitReader(a.Stdin, limit+1))
 	if err != nil {
 		return nil, fmt.Errorf("reading standard input: %w", err)
 	}
@@ -191,7 +193,7 @@ func (a *app) parseRequest(raw []byte) (*http.Request, error) {
 	}
 	if rest, _ := io.ReadAll(input); len(bytes.TrimSpace(rest)) > 0 {
 		if request.Header.Get("Content-Length") != "" || len(request.TransferEncoding) > 0 {
-			a.remark("warning: %s after the end of the body did not count", count(len(rest), "byte"))
+			a.Remark("warning: %s after the end of the body did not count", console.Count(len(rest), "byte"))
 		} else {
 			body = rest
 		}
@@ -219,25 +221,25 @@ func (a *app) explain(outcome httpproof.Outcome, mustProve bool) error {
 	if outcome.SAIP != nil {
 		result.Class, result.Violations = &outcome.SAIP.Class, outcome.SAIP.Violations
 	}
-	if !a.json {
+	if !a.JSON {
 		for _, verdict := range append(result.Others, result.Verdict) {
 			a.printVerdict(verdict)
 		}
-	} else if err := printJSON(a, result); err != nil {
+	} else if err := console.PrintJSON(a.Console, result); err != nil {
 		return err
 	}
 	if result.Result == saip.UnknownVendor {
-		a.remark("hint: give the vendor's domain with --vendor NAME=DOMAIN")
+		a.Remark("hint: give the vendor's domain with --vendor NAME=DOMAIN")
 	}
 	if _, proved := outcome.Identity(); result.Result != proof.Pass || !outcome.Action.Admits() || mustProve && !proved {
-		return exit(exitFailed)
+		return console.Exit(console.ExitFailed)
 	}
 	return nil
 }
 
 func (a *app) printVerdict(verdict proof.Verdict) {
 	if verdict.Protocol != "" {
-		a.say("%s", verdict.Protocol.Title())
+		a.Say("%s", verdict.Protocol.Title())
 	}
 	var rows [][]string
 	for _, step := range verdict.Steps {
@@ -247,16 +249,16 @@ func (a *app) printVerdict(verdict proof.Verdict) {
 		}
 		rows = append(rows, []string{mark, step.Check, step.Detail})
 	}
-	a.table(rows)
+	a.Table(rows)
 	switch {
 	case verdict.Proved:
-		a.say("pass: signed by %s", verdict.Record)
+		a.Say("pass: signed by %s", verdict.Record)
 	case verdict.Result == proof.Pass:
-		a.say("pass, but the identity is not proved: %s", verdict.Reason)
+		a.Say("pass, but the identity is not proved: %s", verdict.Reason)
 	default:
-		a.say("%s: %s", verdict.Result, verdict.Reason)
+		a.Say("%s: %s", verdict.Result, verdict.Reason)
 	}
 	if verdict.Result == proof.Pass && !verdict.Action.Admits() {
-		a.say("the policy says %s", verdict.Action)
+		a.Say("the policy says %s", verdict.Action)
 	}
 }

@@ -1,4 +1,4 @@
-package cli
+package proofcli
 
 import (
 	"fmt"
@@ -13,20 +13,15 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/keyzone/keyzone/internal/delivery"
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyfolder"
-	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/proof/apertoid"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/proof/saip"
 	"github.com/keyzone/keyzone/proof/uasi"
 	"github.com/keyzone/keyzone/records"
 )
-
-func (a *app) proofCommand() *cobra.Command {
-	return group("proof", "Sign a request, or verify one against DNS", a.proofSignCommand(), a.proofVerifyCommand())
-}
 
 type proofSignFlags struct {
 	method, url, body, id, format string
@@ -45,24 +40,17 @@ A SAIP id is <vendor>.agent.<name>, or <vendor>.vendor for the vendor key, where
 <vendor> is the first label of the domain.`,
 		Example: `  keyzone proof sign crawler-01 --method GET --url https://api.example.org/ > headers
   curl -H @headers https://api.example.org/`,
-		Args: takes(1, 1),
+		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
-			request, body, err := flags.request(a.stdin)
+			request, body, err := flags.request(a.Stdin)
 			if err != nil {
 				return err
 			}
-			ctx := command.Context()
-			return a.withState(ctx, func(s *state.State) error {
-				name, err := matchOne(ctx, s, args[0])
-				if err != nil {
-					return err
-				}
-				key, err := delivery.ActiveKey(ctx, s, name)
-				if err != nil {
-					return err
-				}
-				return a.printSignedHeaders(key, request, body, httpproof.SignOptions{ID: flags.id, Format: httpproof.Format(flags.format)})
-			})
+			key, err := a.activeKey(command.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return a.printSignedHeaders(key, request, body, httpproof.SignOptions{ID: flags.id, Format: httpproof.Format(flags.format)})
 		},
 	}
 	set := command.Flags()
@@ -141,20 +129,20 @@ func (a *app) printSignedHeaders(delivered *keyfolder.Key, request *http.Request
 		return fault.Input(err, "")
 	}
 	if host, err := netip.ParseAddr(request.URL.Hostname()); request.URL.Scheme == "http" && request.URL.Hostname() != "localhost" && (err != nil || !host.IsLoopback()) {
-		a.remark("warning: anyone on the path can take a signature that is sent over plain HTTP, and ApertoID forbids it; use https")
+		a.Remark("warning: anyone on the path can take a signature that is sent over plain HTTP, and ApertoID forbids it; use https")
 	}
 	if signed.Get("Content-Type") != "" {
 		request.Header.Del("Content-Type") // its normal form is what was signed
 	}
 	lines := slices.Concat(headerLines(signed), headerLines(request.Header))
-	if a.json {
-		return printJSON(a, struct {
+	if a.JSON {
+		return console.PrintJSON(a.Console, struct {
 			Protocol records.Protocol `json:"protocol"`
 			Record   string           `json:"record"`
 			Headers  []string         `json:"headers"`
 		}{delivered.Protocol, delivered.Record, lines})
 	}
-	_, err = fmt.Fprintln(a.stdout, strings.Join(lines, "\n")) // unescaped, as these bytes are signed
+	_, err = fmt.Fprintln(a.Stdout, strings.Join(lines, "\n")) // unescaped, as these bytes are signed
 	return err
 }
 

@@ -1,4 +1,4 @@
-package cli
+package console
 
 import (
 	"fmt"
@@ -9,8 +9,8 @@ import (
 	"github.com/keyzone/keyzone/rotation"
 )
 
-// count gives a number with its noun, which takes an s, or ends in y.
-func count(n int, noun string) string {
+// Count gives a number with its noun, which takes an s, or ends in y.
+func Count(n int, noun string) string {
 	switch {
 	case n == 1:
 	case noun == "identity":
@@ -21,8 +21,8 @@ func count(n int, noun string) string {
 	return fmt.Sprintf("%d %s", n, noun)
 }
 
-// span gives a length of time in its largest unit that is not too coarse.
-func span(d time.Duration) string {
+// Span gives a length of time in its largest unit that is not too coarse.
+func Span(d time.Duration) string {
 	switch {
 	case d < time.Second:
 		return fmt.Sprintf("%d ms", d.Milliseconds())
@@ -36,8 +36,8 @@ func span(d time.Duration) string {
 	return fmt.Sprintf("%.0f days", math.Round(d.Hours()/24))
 }
 
-// bound gives a time that something lasts until. It rounds up, so that it stays true.
-func bound(at, now time.Time) string {
+// Bound gives a time that something lasts until. It rounds up, so that it stays true.
+func Bound(at, now time.Time) string {
 	if at.Sub(now) < time.Hour {
 		return ceil(at, time.Second).Format("15:04:05 UTC")
 	}
@@ -46,48 +46,48 @@ func bound(at, now time.Time) string {
 
 func ceil(at time.Time, unit time.Duration) time.Time { return at.UTC().Add(unit - 1).Truncate(unit) }
 
-// until gives a time with how far off it is.
-func until(at, now time.Time) string {
+// Until gives a time with how far off it is.
+func Until(at, now time.Time) string {
 	if !at.After(now) {
 		return "now"
 	}
-	return fmt.Sprintf("%s (in %s)", bound(at, now), span(max(at.Sub(now), time.Second)))
+	return fmt.Sprintf("%s (in %s)", Bound(at, now), Span(max(at.Sub(now), time.Second)))
 }
 
-// durationFlag takes the configuration's form of a duration, and Go's too.
-type durationFlag time.Duration
+// DurationFlag takes the configuration's form of a duration, and Go's too.
+type DurationFlag time.Duration
 
-func (d *durationFlag) Type() string { return "DURATION" }
+func (d *DurationFlag) Type() string { return "DURATION" }
 
-func (d *durationFlag) String() string {
+func (d *DurationFlag) String() string {
 	if length := time.Duration(*d); length >= 24*time.Hour {
 		return fmt.Sprintf("%.0fd", length.Hours()/24)
 	}
 	return fmt.Sprintf("%.0fs", time.Duration(*d).Seconds())
 }
 
-func (d *durationFlag) Set(text string) error {
+func (d *DurationFlag) Set(text string) error {
 	length, err := rotation.ParseDuration(text)
 	if short, goErr := time.ParseDuration(text); err != nil && goErr == nil && short >= 0 {
 		length, err = short, nil
 	}
-	*d = durationFlag(length)
+	*d = DurationFlag(length)
 	return err
 }
 
-// timeFlag takes RFC 3339, a date, or a Unix time.
-type timeFlag struct{ time.Time }
+// TimeFlag takes RFC 3339, a date, or a Unix time.
+type TimeFlag struct{ time.Time }
 
-func (t *timeFlag) Type() string { return "TIME" }
+func (t *TimeFlag) Type() string { return "TIME" }
 
-func (t *timeFlag) String() string {
+func (t *TimeFlag) String() string {
 	if t.IsZero() {
 		return ""
 	}
 	return t.Format(time.RFC3339)
 }
 
-func (t *timeFlag) Set(text string) (err error) {
+func (t *TimeFlag) Set(text string) (err error) {
 	t.Time, err = config.ParseTime(text)
 	return err
 }

@@ -1,4 +1,4 @@
-package cli
+package proofcli
 
 import (
 	"errors"
@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
 )
@@ -55,7 +56,7 @@ func parseVendors(pairs []string) (map[string]string, error) {
 	vendors := map[string]string{}
 	for _, pair := range pairs {
 		vendor, text, _ := strings.Cut(pair, "=")
-		domain, err := parseName(text)
+		domain, err := config.ParseName(text)
 		if err != nil || vendor == "" || text == "" {
 			return nil, fmt.Errorf("--vendor %q is not NAME=DOMAIN, such as acme=acme.example", pair)
 		}

@@ -1,4 +1,4 @@
-package cli
+package proofcli
 
 import (
 	"context"
@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/gateway"
 	"github.com/keyzone/keyzone/proof/httpproof"
@@ -39,7 +40,7 @@ it answers the forward-auth requests of nginx, Caddy or Traefik.
 A bad signature or a replay gets 403, and a DNS failure 503. An unsigned request
 passes, unless --require. It needs no configuration or state.`,
 		Example: "  keyzone gateway --listen 127.0.0.1:8400 --upstream http://127.0.0.1:3000 --host api.example.org",
-		Args:    takes(0, 0),
+		Args:    console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			options, err := flags.options(command)
 			if err != nil {
@@ -109,9 +110,9 @@ func (f *gatewayFlags) options(command *cobra.Command) (options gateway.Options,
 }
 
 func (a *app) runGateway(ctx context.Context, options gateway.Options) error {
-	log := &gateway.LogWriter{To: a.stderr}
+	log := &gateway.LogWriter{To: a.Stderr}
 	defer log.Flush()
-	if options.Logger = slog.New(slog.NewTextHandler(log, nil)); a.json {
+	if options.Logger = slog.New(slog.NewTextHandler(log, nil)); a.JSON {
 		options.Logger = slog.New(slog.NewJSONHandler(log, nil))
 	}
 	// The heap is so small that it would be collected every few hundred requests. This is never touched, and takes no memory.
