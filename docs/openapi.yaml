@@ -326,6 +326,15 @@ components:
               lagging: {$ref: "#/components/schemas/Texts"}
               file: {type: string}
               confirmed: {type: boolean}
+        log:
+          description: Where the revocation stands in the registry's log. It is absent without `registry`.
+          type: object
+          additionalProperties: false
+          required: [registry, added]
+          properties:
+            registry: {type: string}
+            added: {type: integer, description: The number of new entries. It is 0 if the keys were in the log before.}
+            first: {type: integer, description: "The position of the first new entry, counted from 0."}
         cached_until: {type: string, format: date-time, description: When honest caches have forgotten the keys.}
         signed_until: {type: string, format: date-time, description: When a recorded signed answer stops validating.}
         unsigned: {type: boolean, description: "A zone has no signatures, so nothing bounds a forgery."}

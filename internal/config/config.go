@@ -62,7 +62,7 @@ type Error struct {
 func (e *Error) Error() string { return fmt.Sprintf("%s: %v", e.At, e.Err) }
 func (e *Error) Unwrap() error { return e.Err }
 
-var topKeys = []string{"state", "state_folder", "master_key_file", "resolver", "server", "tsig", "on_event", "catalog", "zones", "domains"}
+var topKeys = []string{"state", "state_folder", "master_key_file", "resolver", "server", "tsig", "on_event", "registry", "catalog", "zones", "domains"}
 
 // Load reads and checks a configuration file.
 func Load(path string) (*Config, error) {

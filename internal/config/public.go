@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/keyzone/keyzone/zone"
@@ -23,7 +24,33 @@ type WellKnown struct {
 	MaxAge time.Duration `json:"max_age"`
 }
 
-var wellKnownKeys = []string{"dir", "max_age"}
+// Registry is a SAIP Registration Entity. There is none if Name is empty.
+type Registry struct {
+	// Name is its host, which also names its log and the log's key.
+	Name string `json:"name"`
+}
+
+var (
+	wellKnownKeys = []string{"dir", "max_age"}
+	registryKeys  = []string{"name"}
+)
+
+func (d *decoder) registry(n *node) Registry {
+	const hint = "write registry: {name: re.example.com}"
+	if n == nil {
+		return Registry{}
+	}
+	written := d.require(d.fields(n, registryKeys), n, "name", hint)
+	if written == nil {
+		return Registry{}
+	}
+	name := d.name(written)
+	if name == "" || name == zone.Root || strings.Trim(name.Bare(), "abcdefghijklmnopqrstuvwxyz0123456789-.") != "" {
+		d.fail(written, hint, "the registry's name must be a host name, with no scheme and no port")
+		return Registry{}
+	}
+	return Registry{Name: name.Bare()}
+}
 
 func (d *decoder) publicListener(f fields) (listener PublicListener) {
 	n := f.get("public")

@@ -30,7 +30,7 @@ func knownKeys() map[string][]string {
 	known := map[string][]string{
 		"": topKeys, "server": serverKeys, "rate_limit": rateLimitKeys, "tls": tlsKeys, "http_tls": httpTLSKeys, "tsig": tsigKeys, "on_event": hookKeys,
 		"catalog": catalogKeys, "zone": zoneKeys, "dnssec": dnssecKeys, "transfer": transferKeys, "domain": domainKeys, "enrolled": enrolledKeys,
-		"well_known": wellKnownKeys, "aloi": aloiKeys, "deliver": deliverKeys, "pkcs11": tokenKeys, "uasi_policy": uasiPolicyKeys, "apertoid_policy": apertoIDPolicyKeys,
+		"registry": registryKeys, "well_known": wellKnownKeys, "aloi": aloiKeys, "deliver": deliverKeys, "pkcs11": tokenKeys, "uasi_policy": uasiPolicyKeys, "apertoid_policy": apertoIDPolicyKeys,
 	}
 	maps.Copy(known, providerKeys)
 	for protocol, keys := range sectionKeys {

@@ -22,6 +22,8 @@ type Settings struct {
 	Enrolled []selectors.Spec `json:"enrolled,omitempty"`
 	// WellKnown holds the static hosts that serve UASI keys.
 	WellKnown []WellKnown `json:"well_known,omitempty"`
+	// Registry is set if the state acts as a SAIP Registration Entity.
+	Registry Registry `json:"registry,omitzero"`
 	// Public is true if the server is to listen on more than loopback.
 	Public bool `json:"public,omitempty"`
 	// Dir is where commands run.
@@ -89,7 +91,7 @@ var (
 func (d *decoder) settings(top fields) Settings {
 	settings := Settings{
 		MasterKeyFile: d.path(top.get("master_key_file")), Resolver: d.address(top.get("resolver")),
-		OnEvent: d.hook(top.get("on_event")), Dir: d.dir,
+		OnEvent: d.hook(top.get("on_event")), Registry: d.registry(top.get("registry")), Dir: d.dir,
 	}
 	for name, value := range d.pairs(top.get("tsig")) {
 		f := d.fields(value, tsigKeys)

@@ -20,7 +20,7 @@ var rows = [][]string{
 	{"cli"},
 	{"serve", "proofcli"},
 	{"web", "public", "gateway"},
-	{"plan", "revoke", "rotate", "signfile", "fleet", "backup", "status"},
+	{"plan", "revoke", "rotate", "signfile", "fleet", "backup", "status", "registry"},
 	{"schedule"},
 	{"publish", "observe", "delivery", "wellknown"},
 	{"state", "declare"},
