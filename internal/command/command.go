@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"slices"
@@ -21,6 +22,7 @@ type Spec struct {
 	Dir     string
 	Env     []string // beside the process's own
 	Stdin   []byte
+	Stdout  io.Writer // nil discards it
 	Timeout time.Duration
 }
 
@@ -31,7 +33,7 @@ func Run(ctx context.Context, spec Spec) error {
 	defer cancel()
 	var stderr tail
 	cmd := exec.CommandContext(limited, spec.Args[0], spec.Args[1:]...)
-	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(spec.Stdin), &stderr, time.Second
+	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(spec.Stdin), spec.Stdout, &stderr, time.Second
 	if info, err := os.Stat(spec.Dir); err == nil && info.IsDir() { // the configuration's folder may be gone
 		cmd.Dir = spec.Dir
 	}
