@@ -74,6 +74,13 @@ func describeRollback(ch *change.Change, how RecoverOptions) (r *Recovery, withh
 		return nil, nil, fault.Input(errors.New("nothing shows that the state went back in time"), "there is nothing to recover")
 	}
 	r = &Recovery{Signs: rollback.Signs, Absent: append([]Withheld{}, describe(rollback.Written)...)}
+	settings, err := ch.Tx.Settings()
+	if err != nil {
+		return nil, nil, err
+	}
+	if name := settings.Registry.Name; name != "" {
+		r.Notes = append(r.Notes, logWarning(name))
+	}
 	zones, err := ch.AllZones()
 	if err != nil {
 		return nil, nil, err

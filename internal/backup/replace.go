@@ -46,12 +46,29 @@ func (r *restore) replace(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		logKey, err := r.logKeyOf(ch)
+		if err != nil {
+			return err
+		}
 		ch.Discard() // following the clock may have opened some rows
 		if err := ch.Tx.ReplaceWith(backup); err != nil {
 			return err
 		}
+		if logKey != nil {
+			if err := ch.Tx.PutSecret(change.LogSecret, logKey); err != nil {
+				return err
+			}
+		}
 		return r.putRight(ch, keys, ids)
 	})
+}
+
+// logKeyOf gives the sealed key that the followers of a state's revocation log know, if the restored state can open it.
+func (r *restore) logKeyOf(ch *change.Change) ([]byte, error) {
+	if ch.Head.MasterKey != r.head.MasterKey {
+		return nil, nil
+	}
+	return ch.Tx.Secret(change.LogSecret)
 }
 
 // install dates the new database once more when it is in place, since a large one takes a while to copy.
@@ -114,6 +131,7 @@ func (r *restore) putRight(ch *change.Change, keys []store.KeyUse, revoked []*st
 		return err
 	}
 	r.record(ch)
+	ch.RestartLog("a backup has replaced the state")
 	settings, err := ch.Tx.Settings()
 	if err != nil {
 		return err

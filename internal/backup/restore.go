@@ -66,6 +66,8 @@ type restore struct {
 	head     store.Head
 	// oldDir is the folder of the backup's configuration, and dir the one that takes its place.
 	oldDir, dir, masterFile string
+	// registry is the name of the backup's revocation log, if it has one.
+	registry string
 	// salvaged holds the revoked keys that a damaged state still gave.
 	salvaged keyrecord.Revoked
 	// serials holds the highest serial that each zone may have had in DNS.
@@ -98,6 +100,8 @@ func Restore(ctx context.Context, options state.Options, network query.Network, 
 		return nil, err
 	} else if r.Continued {
 		examine, carryOut = r.previewRollback, r.rollBack
+	} else if r.registry != "" {
+		r.note("%s", logWarning(r.registry))
 	}
 	r.observer = observe.New(r.staged, network)
 	if err := examine(ctx); err != nil {
@@ -107,6 +111,10 @@ func Restore(ctx context.Context, options state.Options, network query.Network, 
 		return nil, err
 	}
 	return &r.Restoration, carryOut(ctx)
+}
+
+func logWarning(registry string) string {
+	return "the revocation log of " + registry + " may lack its latest entries, and its checkpoints say so; a follower that has seen more raises an alarm, keeps those revocations, and goes on"
 }
 
 func (r *restore) note(format string, args ...any) {
@@ -153,7 +161,7 @@ func (r *restore) prepare(ctx context.Context, commit int64) error {
 	if err := r.staged.Read(ctx, func(ch *change.Change) error {
 		settings, err := ch.Tx.Settings()
 		r.head, r.oldDir, r.dir, r.masterFile = *ch.Head, settings.Dir, settings.Dir, settings.MasterKeyFile
-		r.head.Commit = commit
+		r.head.Commit, r.registry = commit, settings.Registry.Name
 		return err
 	}); err != nil {
 		return err

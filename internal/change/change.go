@@ -32,6 +32,13 @@ type Change struct {
 	unwritten []*store.Identity
 	newKeys   []store.KeyUse
 
+	// barred and keyless hold what the revocation log is to be told, and logRestart why it restarts.
+	revoking   bool
+	barred     []store.KeyUse
+	keyless    []zone.Name
+	logRestart string
+	logged     *Logged
+
 	entries []store.Entry
 	events  []store.Event
 }
@@ -58,6 +65,9 @@ func (ch *Change) finish() error {
 		}
 	}
 	if err := ch.writeIdentities(); err != nil {
+		return err
+	}
+	if err := ch.writeLog(); err != nil {
 		return err
 	}
 	for i := range ch.entries {

@@ -19,6 +19,7 @@ func (ch *Change) Revoke(ids []*Identity, reason string) (revoked []zone.Name, e
 	if err := ch.urgeOtherZones(ids); err != nil {
 		return nil, err
 	}
+	ch.revoking = true
 	var uses []store.KeyUse
 	for _, id := range ids {
 		if id.Withheld != nil { // the keys that it got after the state's time are its own too
@@ -50,6 +51,7 @@ func (ch *Change) Revoke(ids []*Identity, reason string) (revoked []zone.Name, e
 		if id.Revocation == nil {
 			ch.Audit("revoked", id.Name, strings.Join(ended, "; "), reason)
 			ch.Event("revoked", id.Name, reason)
+			ch.noteKeyless(id)
 		}
 		id.Revoke(reason, ch.Now)
 		if err := ch.ReadBackAll(id); err != nil {
@@ -121,6 +123,7 @@ func (ch *Change) RevokeKeys(uses []store.KeyUse, reason string) (revoked []zone
 	for i, use := range uses {
 		keys[i], origins[use.Key] = use.Key, use.Name
 	}
+	ch.revoking, ch.barred = true, append(ch.barred, uses...)
 	if err := ch.Tx.AddRevokedKeys(uses); err != nil {
 		return nil, err
 	}

@@ -21,6 +21,7 @@ func (ch *Change) NoteRollback(origin zone.Name, sign string) {
 		ch.Head.Rollback = &store.Rollback{Noticed: ch.Now}
 		ch.Audit("rolled back", origin, sign, "")
 		ch.Event("failed", origin, "the state went back in time; "+sign)
+		ch.RestartLog("the state went back in time")
 	}
 	if rollback := ch.Head.Rollback; len(rollback.Signs) < kept && !slices.Contains(rollback.Signs, sign) {
 		rollback.Signs = append(rollback.Signs, sign)

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/revoke"
@@ -77,8 +78,21 @@ func (a *app) printRevocation(result *revoke.Result, now time.Time, oneKey bool)
 	if more := len(result.Revoked) - listed; more > 0 {
 		a.Say("revoked %d more, %d in all", more, len(result.Revoked))
 	}
+	a.printLogged(result.Log)
 	a.printConfirmation(result)
 	a.printExposure(result, now)
+}
+
+func (a *app) printLogged(log *change.Logged) {
+	switch {
+	case log == nil:
+	case log.Added == 0:
+		a.Say("  already in the revocation log of %s", log.Registry)
+	case log.Added == 1:
+		a.Say("  in the revocation log of %s, as entry %d", log.Registry, log.First)
+	default:
+		a.Say("  in the revocation log of %s, as %d entries from entry %d on", log.Registry, log.Added, log.First)
+	}
 }
 
 func (a *app) printConfirmation(result *revoke.Result) {

@@ -136,6 +136,11 @@ func (r *revocation) writeUrgently(ctx context.Context, fn func(*change.Change) 
 	for _, id := range committed.AwaitingZones() {
 		r.touched[id] = true
 	}
+	if more, log := committed.Logged(), r.result.Log; more != nil && log != nil && log.Added > 0 {
+		log.Added += more.Added
+	} else if more != nil {
+		r.result.Log = more
+	}
 	return nil
 }
 

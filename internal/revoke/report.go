@@ -31,6 +31,9 @@ type Result struct {
 	// NotRevoked lists the identities whose revocation could not be committed.
 	NotRevoked []zone.Name `json:"not_revoked,omitempty"`
 
+	// Log says where the revocation stands in the registry's log. It is nil if there is no registry.
+	Log *change.Logged `json:"log,omitempty"`
+
 	// Confirmed is true once every server has been seen without the keys.
 	Confirmed bool                   `json:"confirmed"`
 	Zones     []observe.Confirmation `json:"zones"`

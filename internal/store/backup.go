@@ -207,10 +207,8 @@ func (s *Store) createWith(ctx context.Context, steps []migration, fill func(*Tx
 		} else if version != 0 {
 			return errStateAppeared
 		}
-		for _, step := range append(slices.Clone(steps), func(tx *Tx) error { return tx.ExpectBulk(WholeState, false) }) {
-			if err := step(tx); err != nil {
-				return err
-			}
+		if err := tx.takeSteps(append(slices.Clone(steps), func(tx *Tx) error { return tx.ExpectBulk(WholeState, false) })); err != nil {
+			return err
 		}
 		if err := fill(tx, tables); err != nil {
 			return err

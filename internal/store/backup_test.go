@@ -41,6 +41,8 @@ func populate(t *testing.T, s *Store, n int) *Store {
 			tx.PutIdentities([]*Identity{{Name: numbered(n), Entry: addEntry(tx, "", fmt.Sprint("entry ", n))}}), tx.HoldLabel(numbered(n), numbered(n)),
 			tx.AddLiveKeys([]KeyUse{keyAt(n)}), tx.SetFileKeys(z.ID, []KeyUse{keyAt(n)}), tx.AddRevokedKeys([]KeyUse{keyAt(n)}),
 			tx.PutSecret("key/a", []byte{0, byte(n)}), tx.PutPending([]Pending{{Name: numbered(n)}}), tx.AddEvent(Event{}), tx.PutServer(Server{ID: fmt.Sprint(n)}),
+			tx.PutLogTile(0, 0, bytes.Repeat([]byte{byte(n)}, sha256.Size)), tx.AddLoggedKeys([]KeyUse{keyAt(n)}),
+			tx.AddReport(Report{ID: []byte{byte(n)}, Kind: UASIReport, Domain: numbered(n), Received: epoch, Data: []byte("{}")}),
 			tx.PutOfflineZone(numbered(0), OfflineZone{Serial: uint32(n)}),
 			tx.exec("INSERT INTO tokens VALUES (?, ?)", fmt.Sprint("t", n), []byte("{}")), tx.exec("INSERT INTO updates VALUES (?, -1, 0)", []byte{byte(n)}),
 		))
@@ -90,7 +92,7 @@ func testReplace(t *testing.T, fresh func() Place) {
 	staged, s := stage(t, backupOf(t, populate(t, open(t, fresh()), 1)), migrations), populate(t, open(t, fresh()), 2)
 	read(t, staged, func(from *Tx) { write(t, s, func(tx *Tx) { check(tx.ReplaceWith(from)) }) })
 	theirs, got := dump(t, staged), dump(t, s)
-	for _, table := range []string{"zones", "nodes", "labels", "live_keys", "file_keys", "secrets", "pending"} {
+	for _, table := range []string{"zones", "nodes", "labels", "live_keys", "file_keys", "secrets", "pending", "log_tiles", "logged_keys"} {
 		equal(t, got[table], theirs[table])
 	}
 	write(t, s, func(tx *Tx) {

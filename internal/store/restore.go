@@ -59,12 +59,15 @@ const (
 	joined
 	// kept takes nothing from the backup.
 	kept
+	// extended is kept if the state's revocation log begins with the backup's, and otherwise replaced.
+	extended
 )
 
 var fates = map[string]fate{
 	"meta": replaced, "zones": replaced, "nodes": replaced, "journal": replaced, "identities": replaced, "labels": replaced,
 	"live_keys": replaced, "file_keys": replaced, "secrets": replaced, "pending": replaced,
-	"revoked_keys": joined, "tokens": joined, "updates": joined,
+	"revoked_keys": joined, "tokens": joined, "updates": joined, "reports": joined,
+	"log_tiles": extended, "logged_keys": extended,
 	"servers": kept, "events": kept,
 	"audit": kept, // joinAudit adds to it
 }
@@ -83,11 +86,19 @@ func (tx *Tx) ReplaceWith(from *Tx) error {
 	if err != nil {
 		return err
 	}
+	continues, err := tx.logContinues(from)
+	if err != nil {
+		return err
+	}
 	for _, t := range tables {
-		if fates[t.Name] == replaced {
+		fate := fates[t.Name]
+		if fate == extended && continues {
+			continue
+		}
+		if fate == replaced || fate == extended {
 			err = tx.exec("DELETE FROM " + t.Name)
 		}
-		if err == nil && fates[t.Name] != kept {
+		if err == nil && fate != kept {
 			err = t.copy(from, tx)
 		}
 		if err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/keyzone/keyzone/internal/fault"
 )
@@ -12,7 +13,7 @@ import (
 type migration func(*Tx) error
 
 // migrations holds every schema version's step, in order. A released step never changes.
-var migrations = []migration{createSchema}
+var migrations = []migration{createSchema, addRegistry}
 
 var schema = []string{
 	`CREATE TABLE meta (name TEXT PRIMARY KEY, data BLOB NOT NULL)`,
@@ -65,7 +66,33 @@ var schema = []string{
 }
 
 func createSchema(tx *Tx) error {
-	for _, statement := range append(schema[:len(schema):len(schema)], tx.engine.appendOnly("audit")...) {
+	return tx.execAll(slices.Concat(schema, tx.engine.appendOnly("audit")))
+}
+
+func addRegistry(tx *Tx) error {
+	return tx.execAll([]string{
+		// The revocation log, as the tiles that are served. Level -1 holds the entries.
+		`CREATE TABLE log_tiles (level BIGINT NOT NULL, n BIGINT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (level, n))`,
+		`CREATE TABLE logged_keys (fingerprint BLOB PRIMARY KEY) WITHOUT ROWID`,
+
+		`CREATE TABLE reports (id BLOB PRIMARY KEY, kind TEXT NOT NULL, domain_name TEXT NOT NULL, account TEXT NOT NULL,
+			received BIGINT NOT NULL, size BIGINT NOT NULL, data BLOB NOT NULL)`,
+		`CREATE INDEX reports_received ON reports (kind, received, account, size)`,
+		`CREATE INDEX reports_domain ON reports (kind, domain_name, received)`,
+	})
+}
+
+func (tx *Tx) takeSteps(steps []migration) error {
+	for _, step := range steps {
+		if err := step(tx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (tx *Tx) execAll(statements []string) error {
+	for _, statement := range statements {
 		if err := tx.exec(statement); err != nil {
 			return err
 		}

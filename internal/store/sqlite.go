@@ -83,7 +83,7 @@ func OpenEmpty(ctx context.Context) (*Store, error) {
 	}
 	db.SetMaxOpenConns(1)
 	s := &Store{db: db, engine: &sqlite{}}
-	return s, s.Read(ctx, createSchema)
+	return s, s.Read(ctx, func(tx *Tx) error { return tx.takeSteps(migrations) })
 }
 
 func (*sqlite) dialect(statement string) string  { return statement }

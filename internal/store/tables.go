@@ -21,10 +21,8 @@ func tablesAfter(ctx context.Context, steps []migration) (tables []table, err er
 	}
 	defer db.Close()
 	err = (&Store{db: db, engine: &sqlite{}}).Read(ctx, func(tx *Tx) error {
-		for _, step := range steps {
-			if err := step(tx); err != nil {
-				return err
-			}
+		if err := tx.takeSteps(steps); err != nil {
+			return err
 		}
 		return tx.each(`SELECT t.name, c.name FROM sqlite_schema t, pragma_table_info(t.name) c
 			WHERE t.type = 'table' AND t.name NOT LIKE 'sqlite%' ORDER BY t.name, c.cid`, func(rows *sql.Rows) error {
