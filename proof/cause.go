@@ -40,3 +40,6 @@ const (
 	HTTPSVerified  Trust = "https-verified"
 	DNSSECVerified Trust = "dnssec-verified"
 )
+
+// RegistrySigned is the tier of a SAIP key that a listed registry gave, where DNS had none.
+const RegistrySigned Trust = "registry-signed"

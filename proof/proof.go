@@ -28,6 +28,8 @@ type Config struct {
 	Replays ReplayCache
 	// RequireDNSSEC turns away a message whose key did not come in a secure answer.
 	RequireDNSSEC bool
+	// Revocations, if set, is asked about every key, whatever its protocol.
+	Revocations Revocations
 	// Now defaults to time.Now.
 	Now func() time.Time
 }

@@ -55,9 +55,9 @@ func OpenCheckpoint(signed []byte, key note.Verifier) (c Checkpoint, err error) 
 	if err != nil {
 		return c, fmt.Errorf("the checkpoint %w", err)
 	}
-	var sizeErr, hashErr error
-	c.N, sizeErr = parseSize(lines[0])
-	c.Hash, hashErr = tlog.ParseHash(lines[1])
+	size, sizeErr := strconv.ParseUint(lines[0], 10, 48)
+	root, hashErr := tlog.ParseHash(lines[1])
+	c.Tree = tlog.Tree{N: int64(size), Hash: root}
 	for _, line := range lines[2:] {
 		switch name, value, _ := strings.Cut(line, " "); name {
 		case "time":
@@ -74,9 +74,7 @@ func OpenCheckpoint(signed []byte, key note.Verifier) (c Checkpoint, err error) 
 
 // Answer is what a registry holds at the name of one SAIP record.
 type Answer struct {
-	Record string
-	// Size is that of the log in the state that the answer was read from.
-	Size    int64
+	Record  string
 	Expires time.Time
 	// Values holds the record's TXT values. It has two during a rotation.
 	Values []string
@@ -87,7 +85,7 @@ const answerHeading = "saip key 1"
 
 // Sign gives the answer as a signed note.
 func (a Answer) Sign(signer note.Signer) ([]byte, error) {
-	text := fmt.Sprintf("%s\n%s\n%d\n%s\n", answerHeading, a.Record, a.Size, a.Expires.UTC().Format(time.RFC3339))
+	text := fmt.Sprintf("%s\n%s\n%s\n", answerHeading, a.Record, a.Expires.UTC().Format(time.RFC3339))
 	for _, value := range a.Values {
 		text += strconv.QuoteToASCII(value) + "\n"
 	}
@@ -96,21 +94,19 @@ func (a Answer) Sign(signer note.Signer) ([]byte, error) {
 
 // OpenAnswer checks the signature.
 func OpenAnswer(signed []byte, key note.Verifier) (a Answer, err error) {
-	lines, err := open(signed, key, answerHeading, 4)
+	lines, err := open(signed, key, answerHeading, 3)
 	if err != nil {
 		return a, fmt.Errorf("the answer %w", err)
 	}
 	a.Record = lines[0]
-	if a.Size, err = parseSize(lines[1]); err == nil {
-		a.Expires, err = time.Parse(time.RFC3339, lines[2])
-	}
-	for i := 3; err == nil && i < len(lines); i++ {
+	a.Expires, err = time.Parse(time.RFC3339, lines[1])
+	for i := 2; err == nil && i < len(lines); i++ {
 		var value string
 		value, err = strconv.Unquote(lines[i])
 		a.Values = append(a.Values, value)
 	}
 	if err != nil {
-		return Answer{}, errors.New("the answer's size, time or record is malformed")
+		return Answer{}, errors.New("the answer's time or record is malformed")
 	}
 	return a, nil
 }
@@ -130,9 +126,4 @@ func open(signed []byte, key note.Verifier, heading string, least int) ([]string
 		return nil, errors.New("is a note of another kind")
 	}
 	return lines[1:], nil
-}
-
-func parseSize(text string) (int64, error) {
-	size, err := strconv.ParseUint(text, 10, 48)
-	return int64(size), err
 }

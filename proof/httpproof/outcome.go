@@ -49,6 +49,9 @@ func (o Outcome) Identity() (proof.Verdict, bool) {
 	return proof.Verdict{}, false
 }
 
+// Signatures gives a verdict for every signature, where Verdicts has only the best of UASI's. It must not be changed.
+func (o Outcome) Signatures() []proof.Verdict { return o.signatures }
+
 func (v *Verifier) decide(o *Outcome) {
 	o.Action = proof.Accept
 	for i, verdict := range o.Verdicts {

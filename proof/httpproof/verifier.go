@@ -26,7 +26,7 @@ var (
 )
 
 // The signature headers as an http.Header spells them, which spares each request the conversion.
-const saipKey, uasiKey, apertoidKey = "Saip", "Uasi-Signature", "Apertoid-Signature"
+const saipKey, uasiKey, apertoidKey, selfReportKey = "Saip", "Uasi-Signature", "Apertoid-Signature", "Saip-Self-Report"
 
 // Options holds the receiver's choices. The zero value verifies UASI and ApertoID; SAIP needs its Vendors.
 type Options struct {
@@ -131,7 +131,8 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	var outcome Outcome
 	method, target := check.RequestLine(r)
 	if field := single(r, saipKey); field != "" {
-		outcome.SAIP = new(v.saip.Verify(ctx, field, saip.Request{Method: method, Target: target, Source: v.options.Source(r), UserAgent: r.UserAgent()}))
+		request := saip.Request{Method: method, Target: target, Source: v.options.Source(r), UserAgent: r.UserAgent(), SelfReport: single(r, selfReportKey)}
+		outcome.SAIP = new(v.saip.Verify(ctx, field, request))
 		outcome.Verdicts = append(outcome.Verdicts, outcome.SAIP.Verdict)
 	}
 	sender := ask(v.options.Sender, r)

@@ -25,7 +25,7 @@ type Violation struct {
 	Type      string `json:"type"`
 	Declared  string `json:"declared"`
 	Attempted string `json:"attempted"`
-	// Penalty is warning, throttle, downgrade, block or report. The last blocks too, and asks that the vendor be told.
+	// Penalty is warning, throttle, downgrade, block or report. The last blocks too, and asks that a registry be told.
 	Penalty string `json:"penalty"`
 }
 
@@ -148,7 +148,8 @@ type ledger struct {
 }
 
 type conduct struct {
-	score      int
+	halves     int // the score, in halves of a point
+	offences   []offence
 	cleanSince time.Time
 	declared   string
 	pace       *rate.Limiter // the declared rate
@@ -162,7 +163,7 @@ func newLedger() (*ledger, error) {
 }
 
 // enter books a request. It counts one point, however many terms it breaks.
-func (l *ledger) enter(name string, letter records.ALOI, r Request, now time.Time) (found []Violation, score int, throttled bool) {
+func (l *ledger) enter(name string, letter records.ALOI, r Request, confessed *confession, now time.Time) (found []Violation, score int, throttled bool) {
 	const day = 24 * time.Hour
 	found = breaches(letter, r, now)
 
@@ -182,14 +183,21 @@ func (l *ledger) enter(name string, letter records.ALOI, r Request, now time.Tim
 		found = append(found, Violation{Type: "rate-exceeded", Declared: letter.Rate, Attempted: "over " + letter.Rate})
 	}
 	if days := now.Sub(agent.cleanSince) / day; days > 0 {
-		agent.score, agent.cleanSince = max(agent.score-int(days), 0), agent.cleanSince.Add(days*day)
+		agent.halves, agent.cleanSince = max(agent.halves-2*int(days), 0), agent.cleanSince.Add(days*day)
 	}
 	if len(found) > 0 {
-		// Past the last sanction a higher score would only put recovery off for years.
-		agent.score, agent.cleanSince = min(agent.score+1, reportScore), now
+		o := offence{at: now}
+		for _, violation := range found {
+			o.types = append(o.types, violation.Type)
+		}
+		agent.book(2, o, now)
 	}
+	if confessed != nil {
+		agent.confess(*confessed, now)
+	}
+	score = agent.halves / 2
 	for i := range found {
-		found[i].Penalty = penalty(agent.score)
+		found[i].Penalty = penalty(score)
 	}
-	return found, agent.score, agent.score >= throttleScore && !agent.sanction.AllowN(now, 1)
+	return found, score, score >= throttleScore && !agent.sanction.AllowN(now, 1)
 }

@@ -43,6 +43,8 @@ type Request struct {
 	// Source and UserAgent are for Verify. Without a Source, ip and asn are not checked.
 	Source    netip.Addr
 	UserAgent string
+	// SelfReport is for Verify too. It is the value of SelfReportHeader, if the request has one.
+	SelfReport string
 }
 
 type header struct {

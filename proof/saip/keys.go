@@ -47,25 +47,33 @@ func (c *verification) authenticate(ctx context.Context) bool {
 // fetch gives the well-formed records at a name. During a rotation there are two.
 func (c *verification) fetch(ctx context.Context, name string) (found []published, ok bool) {
 	c.Verdict.Record = name
-	answer, ok := c.KeyRecords(ctx, name, "saip1")
-	if !ok {
-		return nil, false
+	answer, err := c.Records(ctx, name, "saip1")
+	if err != nil {
+		found = c.askRegistry(ctx, name, err)
+		return found, len(found) > 0 || c.FailLookup("key", err)
 	}
-	if answer.ZeroTTL && len(answer.Values) > 0 {
+	if c.KeyAnswer(answer, nil); answer.ZeroTTL && len(answer.Values) > 0 {
 		return nil, c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" has a TTL of 0, which SAIP forbids for a key")
 	}
-	var problem error
-	for _, text := range answer.Values {
+	found, problem := c.parseAll(answer.Values)
+	if len(found) == 0 && problem != nil {
+		return nil, c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+problem.Error())
+	}
+	if c.options.Registry != nil && !slices.ContainsFunc(found, c.usable) {
+		found = append(c.askRegistry(ctx, name, nil), found...)
+	}
+	return found, true
+}
+
+func (c *verification) parseAll(values []string) (found []published, problem error) {
+	for _, text := range values {
 		if record, err := c.parseRecord(text); err != nil {
 			problem = err
 		} else {
 			found = append(found, published{record, text})
 		}
 	}
-	if len(found) == 0 && problem != nil {
-		return nil, c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+problem.Error())
-	}
-	return found, true
+	return found, problem
 }
 
 func (c *verification) findSigner(ctx context.Context, name string, input, signature []byte) bool {
@@ -86,8 +94,11 @@ func (c *verification) findSigner(ctx context.Context, name string, input, signa
 	return c.choose(name, slices.DeleteFunc(keyed, func(p published) bool { return !ed25519.Verify(p.Key.Bytes, input, signature) }), SigInvalid)
 }
 
-// choose takes the first record that has not expired.
+// choose takes the first record that has not expired, unless one is revoked.
 func (c *verification) choose(name string, found []published, ifNone proof.Result) bool {
+	if slices.ContainsFunc(found, func(p published) bool { return !c.NotRevoked(name, p.Key, NoKey) }) {
+		return false
+	}
 	switch live := slices.IndexFunc(found, func(p published) bool { return !c.expired(p) }); {
 	case live >= 0:
 		c.record = found[live]

@@ -107,7 +107,7 @@ func (s ruleSet) narrowest(id string) activeRule {
 func (v *Verifier) applyPolicy(c *verification) {
 	now, verdict, rule := v.config.Now(), c.verdict, v.rules.narrowest(c.header.id)
 	var sanctioned bool
-	verdict.Violations, verdict.Score, sanctioned = v.ledger.enter(verdict.Record, c.record.ALOI, c.request, now)
+	verdict.Violations, verdict.Score, sanctioned = v.ledger.enter(verdict.Record, c.record.ALOI, c.request, c.checkSelfReport(), now)
 	for _, violation := range verdict.Violations {
 		c.Note("aloi", false, violation.String())
 	}

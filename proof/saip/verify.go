@@ -53,6 +53,8 @@ type Options struct {
 	Sequences      Sequences
 	SequenceWindow int
 	Rules          []Rule
+	// Registry, if set, is asked for a record when DNS fails or has no usable key.
+	Registry Registry
 }
 
 // Verdict is the outcome for a request.
@@ -71,6 +73,8 @@ type Verdict struct {
 	// Violations are this request's, and Score the agent's running count.
 	Violations []Violation `json:"violations,omitempty"`
 	Score      int         `json:"score,omitempty"`
+	// SelfReported is the violation that the agent has owned up to in this request.
+	SelfReported *Violation `json:"self_reported,omitempty"`
 }
 
 // SetResponseHeaders adds SAIP-Next-Seq and SAIP-Violation, where they are due.
