@@ -8,8 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/store"
@@ -182,27 +180,9 @@ func noteLimits(ch *change.Change, id *change.Identity, result *Result, notes ma
 	if id.Spec.Protocol != records.ProtocolUASI {
 		return nil
 	}
-	if mode, err := uasiMode(ch, id.Spec.Domain); err != nil || mode == "enforce" {
+	if policy, err := ch.UASIPolicy(id.Spec.Domain, ""); err != nil || policy.Mode == "enforce" {
 		return err
 	}
 	notes[fmt.Sprintf("the UASI policy of %s is not `enforce`, so receivers still accept these messages, as unsigned ones", domain)] = true
 	return nil
-}
-
-func uasiMode(ch *change.Change, domain zone.Name) (string, error) {
-	name, err := domain.Child("_uasi-policy")
-	if err != nil {
-		return "", nil //nolint:nilerr // no policy can stand at so long a name
-	}
-	z, err := ch.Home(name)
-	if err != nil || z == nil {
-		return "", err
-	}
-	node, err := z.Tree.Node(name)
-	for i := 0; err == nil && i < len(node.Set(dns.TypeTXT).Data); i++ {
-		if policy, err := records.ParseUASIPolicy(zone.JoinTXT(node.Set(dns.TypeTXT).Data[i])); err == nil {
-			return policy.Mode, nil
-		}
-	}
-	return "", err
 }

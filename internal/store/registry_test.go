@@ -7,6 +7,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -91,7 +92,7 @@ func testReports(t *testing.T, fresh func() Place) {
 				all += string(data)
 				return nil
 			}))
-			return all
+			return string(slices.Sorted(slices.Values([]byte(all))))
 		}
 		own, all, err := tx.ReportBytes(UASIReport, "a", epoch.Add(time.Hour))
 		check(err)

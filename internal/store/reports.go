@@ -3,6 +3,7 @@ package store
 import (
 	"database/sql"
 	"encoding/json"
+	"slices"
 	"time"
 
 	"github.com/keyzone/keyzone/zone"
@@ -47,21 +48,29 @@ func (tx *Tx) ReportBytes(kind ReportKind, account string, since time.Time) (own
 	return own, all, err
 }
 
-// EachReport visits the reports that have come since a time, the oldest first: of one domain, or with "" of all.
-// visit must not use the transaction.
+// EachReport visits the reports that have come since a time, in no order: of one domain, or with "" of all.
+// visit may use the transaction.
 func (tx *Tx) EachReport(kind ReportKind, domain zone.Name, since time.Time, visit func(zone.Name, json.RawMessage) error) error {
-	query, args := "SELECT domain_name, data FROM reports WHERE kind = ? AND received >= ?", []any{string(kind), since.Unix()}
+	query, args := "SELECT id FROM reports WHERE kind = ? AND received >= ?", []any{string(kind), since.Unix()}
 	if domain != "" {
 		query, args = query+" AND domain_name = ?", append(args, domain.Bare())
 	}
-	return tx.each(query+" ORDER BY received", func(rows *sql.Rows) error {
-		var name textName
-		var data sql.RawBytes
-		if err := rows.Scan(&name, &data); err != nil {
-			return err
+	ids, err := collect(tx, query, scanValue[[]byte], args...)
+	for page := range slices.Chunk(ids, chunk) {
+		var reports []Report
+		if err == nil {
+			reports, err = collectIn(tx, "SELECT domain_name, data FROM reports WHERE id IN", func(rows *sql.Rows) (Report, error) {
+				var name textName
+				var data []byte
+				err := rows.Scan(&name, &data)
+				return Report{Domain: name.Name, Data: data}, err
+			}, page)
 		}
-		return visit(name.Name, json.RawMessage(data))
-	}, args...)
+		for i := 0; err == nil && i < len(reports); i++ {
+			err = visit(reports[i].Domain, reports[i].Data)
+		}
+	}
+	return err
 }
 
 // DropReports removes some of the reports that came before a time. It takes few, so that no write is long.
