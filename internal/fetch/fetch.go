@@ -1,9 +1,10 @@
-// Package fetch gets a small document from a URL that a stranger chose. It uses
-// only HTTPS, follows no redirect, connects to no private address, and bounds
+// Package fetch gets a small document from a URL that a stranger chose, or sends one there. It
+// uses only HTTPS, follows no redirect, connects to no private address, and bounds
 // the time and the size.
 package fetch
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -11,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/netip"
@@ -77,15 +79,25 @@ func New(config Config) *Client {
 
 // Get gives a redirect as the response that it is.
 func (c *Client) Get(ctx context.Context, address string) (Response, error) {
+	return c.send(ctx, http.MethodGet, address, nil, nil)
+}
+
+// Post is Get for a request with a body.
+func (c *Client) Post(ctx context.Context, address string, header http.Header, body []byte) (Response, error) {
+	return c.send(ctx, http.MethodPost, address, header, bytes.NewReader(body))
+}
+
+func (c *Client) send(ctx context.Context, method, address string, header http.Header, content io.Reader) (Response, error) {
 	if u, err := url.Parse(address); err != nil || u.Scheme != "https" || u.Hostname() == "" || u.User != nil {
 		return Response{}, fmt.Errorf("%.200q is not an https URL with a host and no user", address)
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.config.Timeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
+	request, err := http.NewRequestWithContext(ctx, method, address, content)
 	if err != nil {
 		return Response{}, err
 	}
+	maps.Copy(request.Header, header)
 	request.Header.Set("User-Agent", "keyzone")
 	response, err := c.transport.RoundTrip(request)
 	if err != nil {

@@ -15,12 +15,15 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"sync"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/httpserver"
+	"github.com/keyzone/keyzone/internal/reporter"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
+	"github.com/keyzone/keyzone/proof/registry"
 )
 
 // DefaultMaxNonces is how many nonces are kept unless Options says otherwise.
@@ -48,7 +51,14 @@ type Options struct {
 	MaxNonces            int
 	// Verify holds the receiver's choices. The gateway sets Replays and the hooks.
 	Verify httpproof.Options
-	Logger *slog.Logger
+	// Registries are followed, and told of violations if there is a ReportKey.
+	Registries []registry.Config
+	ReportKey  httpproof.KeySource
+	// Reports is nil unless UASI reports are to be sent.
+	Reports *reporter.AggregateOptions
+	// DataDir, if set, keeps what must outlast a restart.
+	DataDir string
+	Logger  *slog.Logger
 }
 
 // Gateway is a running gateway.
@@ -62,7 +72,12 @@ type Gateway struct {
 	memory  *proof.MemoryCache
 	redis   *redisCache
 	servers []*httpserver.Server
-	// endStreams closes the WebSockets, which a server's shutdown does not know of.
+
+	registries registry.List
+	violations *reporter.Violations
+	aggregates *reporter.Aggregates
+	workers    sync.WaitGroup
+	// endStreams stops the workers, and closes the WebSockets, which a server's shutdown does not know of.
 	endStreams context.CancelFunc
 }
 
@@ -100,6 +115,7 @@ func Start(ctx context.Context, options Options) (_ *Gateway, err error) {
 			return nil, fault.WithHint(err, "start Redis, or leave out --redis if this is the only gateway")
 		}
 	}
+	g.startWorkers(ctx, streams)
 	if g.URL, err = g.listen(server, options.Listen, "--listen"); err == nil && options.Metrics != "" {
 		g.MetricsURL, err = g.listen(&http.Server{Handler: g.monitor(), WriteTimeout: 10 * time.Second}, options.Metrics, "--metrics")
 	}
@@ -119,6 +135,9 @@ func (g *Gateway) prepare() (err error) {
 		return err
 	} else {
 		verify.Replays = g.redis
+	}
+	if err := g.prepareRegistries(&verify); err != nil {
+		return err
 	}
 	verify.UASI.RefuseRepeats = true
 	verify.Source = func(r *http.Request) netip.Addr { return visitOf(r).source }
@@ -149,14 +168,15 @@ func (g *Gateway) listen(server *http.Server, address, flag string) (url string,
 	return running.URL, nil
 }
 
-// Shutdown takes no more requests, and gives those under way some seconds to finish.
+// Shutdown takes no more requests, and gives those under way some seconds to finish. Then it sends the reports that it has.
 func (g *Gateway) Shutdown(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, drainLimit)
+	draining, cancel := context.WithTimeout(ctx, drainLimit)
 	defer cancel()
 	for _, server := range g.servers {
-		server.Shutdown(ctx)
+		server.Shutdown(draining)
 	}
-	if g.endStreams(); g.redis != nil {
+	g.endStreams()
+	if g.stopWorkers(ctx); g.redis != nil {
 		_ = g.redis.pool.Close()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"net/http"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/keyzone/keyzone/internal/metrics"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
+	"github.com/keyzone/keyzone/proof/saip"
 	"github.com/keyzone/keyzone/records"
 )
 
@@ -59,8 +61,37 @@ func (g *Gateway) observe(r *http.Request, outcome httpproof.Outcome) {
 				attrs = append(attrs, slog.String(pair[0], pair[1]))
 			}
 		}
+		if v.Protocol == records.ProtocolSAIP && outcome.SAIP != nil {
+			attrs = append(attrs, conduct(outcome.SAIP)...)
+		}
 		g.log(r, status, "verdict", attrs...)
 	}
+	if outcome.SAIP != nil {
+		g.violations.Consider(outcome.SAIP)
+	}
+	if g.aggregates != nil {
+		for _, v := range outcome.Signatures() {
+			g.aggregates.Count(v, visitOf(r).source)
+		}
+	}
+}
+
+// conduct gives nothing for an agent that has kept to its letter of intent.
+func conduct(v *saip.Verdict) (attrs []slog.Attr) {
+	var types []string
+	for _, violation := range v.Violations {
+		types = append(types, violation.Type)
+	}
+	if len(types) > 0 {
+		attrs = append(attrs, slog.String("violations", strings.Join(types, ",")))
+	}
+	if v.SelfReported != nil {
+		attrs = append(attrs, slog.String("self_reported", v.SelfReported.Type))
+	}
+	if len(attrs) > 0 || v.Score > 0 {
+		attrs = append(attrs, slog.Int("score", v.Score))
+	}
+	return attrs
 }
 
 func (g *Gateway) observeError(r *http.Request, status int, err error) {
@@ -96,6 +127,7 @@ func (g *Gateway) monitor() http.Handler {
 func (g *Gateway) collect() metrics.Sink {
 	out := metrics.Sink{}
 	out.Process()
+	g.collectRegistries(out)
 	out.Counter("gateway_upstream_errors_total", "Admitted requests that the backend did not answer.", g.counts.upstreamErrors.Load())
 	out.Gauge("gateway_body_bytes", "Bytes of large bodies that are held for their hashes.", float64(g.bodies.held.Load()))
 	if g.memory != nil {

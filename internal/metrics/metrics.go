@@ -60,3 +60,11 @@ func (s Sink) Text() string {
 	}
 	return text.String()
 }
+
+// Bit gives a gauge's value for a yes or a no.
+func Bit(set bool) float64 {
+	if set {
+		return 1
+	}
+	return 0
+}

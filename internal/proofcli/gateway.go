@@ -23,6 +23,7 @@ import (
 type gatewayFlags struct {
 	receiverFlags
 	gateway.Options
+	reports      reportingFlags
 	upstream     string
 	proxies      []string
 	followPolicy bool
@@ -38,7 +39,8 @@ Keyzone-Record and Keyzone-Protocol. With --upstream it is a reverse proxy. With
 it answers the forward-auth requests of nginx, Caddy or Traefik.
 
 A bad signature or a replay gets 403, and a DNS failure 503. An unsigned request
-passes, unless --require. It needs no configuration or state.`,
+passes, unless --require. With --registry, a key is turned away within a second of
+its revocation. It needs no configuration or state.`,
 		Example: "  keyzone gateway --listen 127.0.0.1:8400 --upstream http://127.0.0.1:3000 --host api.example.org",
 		Args:    console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -51,6 +53,7 @@ passes, unless --require. It needs no configuration or state.`,
 	}
 	set := command.Flags()
 	flags.register(set)
+	flags.reports.register(set)
 	set.StringVar(&flags.Listen, "listen", "", "answer on `ADDRESS`, such as 127.0.0.1:8400")
 	set.StringVar(&flags.upstream, "upstream", "", "the backend's `URL`")
 	set.StringVar(&flags.Cert, "tls-cert", "", "answer with TLS, with the certificate chain in `FILE`")
@@ -66,6 +69,7 @@ passes, unless --require. It needs no configuration or state.`,
 	set.Int64Var(&flags.Verify.MaxBody, "max-body", httpproof.DefaultMaxBody, "hash a signed body of up to `BYTES`; a longer one gets 413")
 	set.IntVar(&flags.MaxNonces, "max-nonces", gateway.DefaultMaxNonces, "keep at most `COUNT` nonces; in Redis, for each domain")
 	set.StringVar(&flags.Redis, "redis", "", "share the replay cache in the Redis at `URL`; its password may be in KEYZONE_REDIS_PASSWORD")
+	set.StringVar(&flags.DataDir, "data-dir", "", "keep what is known of revocations in `DIR`, for the next start")
 	_ = command.MarkFlagRequired("listen")
 	command.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return command
@@ -73,7 +77,7 @@ passes, unless --require. It needs no configuration or state.`,
 
 func (f *gatewayFlags) options(command *cobra.Command) (options gateway.Options, err error) {
 	// An unset variable in a unit file must not lift a restriction, or make a proxy answer 200 by itself.
-	for _, name := range []string{"listen", "upstream", "tls-cert", "redis", "host", "allow", "deny", "trusted-proxy", "resolver"} {
+	for _, name := range []string{"listen", "upstream", "tls-cert", "redis", "host", "allow", "deny", "trusted-proxy", "resolver", "data-dir", "report-key", "uasi-reports"} {
 		if flag := command.Flag(name); flag.Changed && strings.Trim(flag.Value.String(), "[]") == "" {
 			return options, fmt.Errorf("--%s is empty", name)
 		}
@@ -103,9 +107,20 @@ func (f *gatewayFlags) options(command *cobra.Command) (options gateway.Options,
 	if options.Proxies, err = parseNetworks("--trusted-proxy", f.proxies); err != nil {
 		return options, err
 	}
+	f.reporting = f.reports.org != ""
 	keys, err := f.receiverFlags.options()
+	if err != nil {
+		return options, err
+	}
 	options.Verify.Config, options.Verify.SAIP, options.Verify.UASI = keys.Config, keys.SAIP, keys.UASI
 	options.Verify.Strict, options.RedisPassword = !f.followPolicy, os.Getenv("KEYZONE_REDIS_PASSWORD")
+	if options.Registries, err = f.registries.configs(); err != nil {
+		return options, err
+	}
+	if options.ReportKey, err = f.reports.key(len(options.Registries)); err != nil {
+		return options, err
+	}
+	options.Reports, err = f.reports.aggregates(command.Flags(), f.outward)
 	return options, err
 }
 

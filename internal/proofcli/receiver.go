@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/fetch"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/httpproof"
 )
@@ -17,6 +18,10 @@ import (
 type receiverFlags struct {
 	resolvers, vendors, privateHosts       []string
 	trustResolver, requireDNSSEC, fallback bool
+	registries                             registryFlags
+	// reporting is true if reports go out over HTTPS too. outward is the guarded way there, once options has run.
+	reporting bool
+	outward   fetch.Config
 }
 
 func (f *receiverFlags) register(set *pflag.FlagSet) {
@@ -25,7 +30,8 @@ func (f *receiverFlags) register(set *pflag.FlagSet) {
 	set.BoolVar(&f.requireDNSSEC, "require-dnssec", false, "turn away a sender whose key did not come in a validated answer")
 	set.StringArrayVar(&f.vendors, "vendor", nil, "`NAME=DOMAIN` gives the domain of a SAIP vendor; may repeat")
 	set.BoolVar(&f.fallback, "well-known", false, "fetch a UASI key over HTTPS when its name does not exist or DNS fails")
-	set.StringSliceVar(&f.privateHosts, "fetch-private", nil, "let --well-known reach this private `NETWORK`; may repeat")
+	set.StringSliceVar(&f.privateHosts, "fetch-private", nil, "let --well-known and reports reach this private `NETWORK`; may repeat")
+	f.registries.register(set)
 }
 
 func (f *receiverFlags) options() (options httpproof.Options, err error) {
@@ -42,11 +48,11 @@ func (f *receiverFlags) options() (options httpproof.Options, err error) {
 		return options, err
 	}
 	allowed, err := parseNetworks("--fetch-private", f.privateHosts)
-	switch {
+	switch f.outward = (fetch.Config{Allow: allowed, LookupIP: resolver.LookupIP}); {
 	case err != nil:
 	case f.fallback:
 		options.UASI.Fallback, err = proof.NewFetcher(proof.FetcherConfig{Allow: allowed, LookupIP: resolver.LookupIP})
-	case len(allowed) > 0:
+	case len(allowed) > 0 && !f.reporting:
 		err = errors.New("--fetch-private has no effect without --well-known")
 	}
 	return options, err

@@ -48,6 +48,9 @@ so give --proved wherever the status grants anything.`,
 		Args:    console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			options, err := flags.options()
+			if err == nil {
+				err = flags.registries.readOnce(command.Context(), a.Console, &options)
+			}
 			if err != nil {
 				return fault.Input(err, "")
 			}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/metrics"
+	"github.com/keyzone/keyzone/internal/registry"
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -60,12 +61,16 @@ func (c collector) collect(out metrics.Sink) {
 	if err == nil {
 		declared, err = status.ConfiguredIdentities(ctx, c.server.State)
 	}
-	out.Gauge("state_up", "Whether this scrape could read the state.", one(err == nil))
+	out.Gauge("state_up", "Whether this scrape could read the state.", metrics.Bit(err == nil))
 	out.Gauge("state_sync_age_seconds", "Time since the nameserver last held all that was committed.", time.Since(c.server.LastSync()).Seconds())
 	if err != nil {
 		return
 	}
 	out.Gauge("last_good_run_timestamp_seconds", "When all that was due was last done and confirmed; 0 for never.", float64(max(0, health.LastGoodRun.Unix())))
+	if log, err := registry.ReadStatus(ctx, c.server.State); err == nil {
+		out.Gauge("registry_entries", "Entries in the revocation log.", float64(log.Entries))
+		out.Gauge("registry_restarted_timestamp_seconds", "When it was last found that the revocation log may have lost entries; 0 for never.", float64(max(0, log.Restarted.Unix())))
+	}
 	problems, keyExpiry := len(health.Problems), map[zone.Name]time.Time{}
 	for _, id := range declared {
 		problems += len(id.Problems)
@@ -87,9 +92,9 @@ func (c collector) collect(out metrics.Sink) {
 
 func (c collector) zone(out metrics.Sink, z status.Zone, now time.Time) {
 	name := z.Name.Bare()
-	out.Gauge("unconfirmed_changes", "Changes that some nameserver has not shown. A new version of the zone counts as one at least.", max(float64(z.Pending), one(!z.Confirmed)), "zone", name)
+	out.Gauge("unconfirmed_changes", "Changes that some nameserver has not shown. A new version of the zone counts as one at least.", max(float64(z.Pending), metrics.Bit(!z.Confirmed)), "zone", name)
 	out.Gauge("unconfirmed_revocations", "Revoked RRsets that some nameserver may still show.", float64(z.Revocations), "zone", name)
-	out.Gauge("zone_failing", "Whether the last attempt to sign, publish or confirm the zone failed.", one(z.Failure != ""), "zone", name)
+	out.Gauge("zone_failing", "Whether the last attempt to sign, publish or confirm the zone failed.", metrics.Bit(z.Failure != ""), "zone", name)
 	const identities = "Identities, by where they come from."
 	out.Gauge("identities", identities, float64(z.Counts.Declared), "zone", name, "source", "declared")
 	out.Gauge("identities", identities, float64(z.Counts.Enrolled), "zone", name, "source", "enrolled")
@@ -98,7 +103,7 @@ func (c collector) zone(out metrics.Sink, z status.Zone, now time.Time) {
 		out.Counter("provider_errors_total", "This process's failed attempts at the work of a provider's zone.", c.server.Failures.of(z.Name), "zone", name, "provider", z.Provider)
 	} else {
 		out.Gauge("zone_serial", "The zone's serial in the state.", float64(z.Serial), "zone", name)
-		out.Gauge("parent_ds_mismatch", "Whether the parent holds a DS that matches none of the zone's keys.", one(z.DSMismatch), "zone", name)
+		out.Gauge("parent_ds_mismatch", "Whether the parent holds a DS that matches none of the zone's keys.", metrics.Bit(z.DSMismatch), "zone", name)
 	}
 	if z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero() {
 		out.Gauge("signature_expiry_seconds", "Time before which no signature of the zone expires.", z.DNSSEC.Expires.Sub(now).Seconds(), "zone", name)
@@ -125,11 +130,4 @@ func (c collector) nameserver(out metrics.Sink) {
 		out.Counter("dns_notifies_total", "NOTIFY messages to secondaries.", count, "result", result)
 	}
 	out.Counter("dns_panics_total", "Requests that were lost to a bug.", stats.Panics)
-}
-
-func one(set bool) float64 {
-	if set {
-		return 1
-	}
-	return 0
 }

@@ -48,8 +48,8 @@ func isBusy(err error) bool {
 // find gives no key while the log is in doubt, since then nothing would take a cached answer back.
 func (f *Follower) find(ctx context.Context, domain, id string) ([]string, error) {
 	known, record := f.known.Load(), "_saip."+domain
-	if err := f.doubt(known); err != nil {
-		return nil, err
+	if status := f.Status(); status.Alarm != nil || status.Problem != nil {
+		return nil, fmt.Errorf("%s is not asked, since its revocation log cannot be relied on now", status.Name)
 	}
 	if dot := strings.LastIndexByte(id, '.'); dot >= 0 {
 		record = id[dot+1:] + "." + record

@@ -22,6 +22,8 @@ type policy struct {
 	percent   int
 	minTrust  string
 	alignment string
+	domain    string // that publishes it
+	record    records.UASIPolicy
 }
 
 func (c *verification) applyPolicy(ctx context.Context) {
@@ -82,6 +84,15 @@ func (c *verification) findPolicy(ctx context.Context) (policy, error) {
 	return *c.policy, nil
 }
 
+// Policy gives the policy that judges a domain's messages in one binding, and the domain that publishes it.
+// Both are zero if none applies.
+func (v *Verifier) Policy(ctx context.Context, domain, binding string) (publisher string, _ records.UASIPolicy, _ error) {
+	c := v.start(Message{Binding: binding})
+	c.Verdict.Domain = bare(domain)
+	p, err := c.nearestPolicy(ctx)
+	return p.domain, p.record, err
+}
+
 // nearestPolicy takes the nearest policy that covers the binding, and at each domain the binding's own first.
 func (c *verification) nearestPolicy(ctx context.Context) (policy, error) {
 	binding := c.message.Binding
@@ -98,7 +109,7 @@ func (c *verification) nearestPolicy(ctx context.Context) (policy, error) {
 				return policy{}, nil
 			}
 			p := policy{name: name, mode: record.Mode, percent: *cmp.Or(record.Percent, new(100)), minTrust: cmp.Or(record.MinTrust, "https"), alignment: record.Alignment}
-			if i > 0 {
+			if p.domain, p.record = domain, record; i > 0 {
 				p.mode = cmp.Or(record.SubdomainMode, record.Mode)
 			}
 			return p, nil
