@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/pgconnect"
 )
 
 const changeChannel = "keyzone_changed"
@@ -40,7 +41,7 @@ type postgres struct {
 }
 
 func openPostgres(_ context.Context, place Place, _ bool) (*Store, error) {
-	config, silence, err := postgresConfig(place.URL)
+	config, silence, err := pgconnect.Config(place.URL)
 	if err != nil {
 		return nil, err
 	}
@@ -185,6 +186,9 @@ func sqlState(err error) string {
 }
 
 func (*postgres) explain(err error) error {
+	if errors.Is(err, pgconnect.ErrTransactionPooling) {
+		return fault.Input(pgconnect.ErrTransactionPooling, "give keyzone's database `pool_mode=session` in the pooler, or connect to PostgreSQL directly")
+	}
 	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		return fault.WithHint(fmt.Errorf("the state's database cannot be reached: %w", err), "check `state`, and that PostgreSQL runs")
 	}

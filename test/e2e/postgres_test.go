@@ -196,3 +196,34 @@ func TestAStateMovesBetweenTheStores(t *testing.T) {
 	s.must("revoke", "d1")
 	s.judgeExport("example.com")
 }
+
+func TestEveryWayToReachPostgreSQL(t *testing.T) {
+	testenv.OnlyLong(t)
+	t.Parallel()
+	database := peers.StartPostgres(t)
+	url := database.NewSchema()
+	at := func(address string) string { return strings.Replace(url, database.Addr, address, 1) }
+	_, port, _ := net.SplitHostPort(database.Addr)
+	s := machine(t, at(database.StartPgBouncer("session")), sharedMaster)
+	running := s.serve()
+	s.enrollDevices(0, 10)
+	mustContain(t, s.must("revoke", "d0"), "confirmed on 1 of 1")
+	awaitScheduler(t, 1, running)
+
+	for i, other := range []string{
+		url + "&keepalives=1&keepalives_idle=30&keepalives_interval=5&keepalives_count=3&gssencmode=disable&fallback_application_name=x&sslcompression=0",
+		at("nowhere.invalid:"+port) + "&hostaddr=127.0.0.1",
+		at("") + "&hostaddr=127.0.0.1&port=" + port,
+		at(database.StartStandby().Addr + "," + database.Addr),
+		strings.Replace(url, "search_path=", "options=-c%20search_path%3D", 1),
+	} {
+		name := fmt.Sprint("d", i+1)
+		s.must("--state", other, "revoke", name)
+		wantSame(t, "a revoked key", s.txt(name+"._saip.example.com"), "")
+	}
+	for _, mode := range []string{"transaction", "statement"} {
+		mustContain(t, s.exits(2, "--state", at(database.StartPgBouncer(mode)), "revoke", "d9"), "pooler in transaction or statement mode", "pool_mode=session")
+	}
+	wantSame(t, "the key that was not revoked", s.states("d9"), "active")
+	mustContain(t, s.exits(1, "--state", url+"&no_such_setting=1", "status"), "no_such_setting")
+}

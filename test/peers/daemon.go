@@ -36,6 +36,8 @@ type Daemon struct {
 	command []string
 	// plainTCP is set for a server that speaks no DNS.
 	plainTCP bool
+	// uid and gid are set for one that refuses to run as root.
+	uid, gid int
 	stop     context.CancelFunc
 	exited   chan struct{}
 }
@@ -94,7 +96,9 @@ func (d *Daemon) Start() {
 	ctx, stop := context.WithCancel(context.Background())
 	cmd := exec.CommandContext(ctx, d.command[0], d.command[1:]...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = d.Dir, log, log, 10*time.Second
-	cmd.SysProcAttr = withParent()
+	if cmd.SysProcAttr = withParent(); d.uid != 0 {
+		runAs(cmd, d.uid, d.gid)
+	}
 	cmd.Env = append(os.Environ(), "XDG_CONFIG_HOME="+d.Dir, "XDG_DATA_HOME="+d.Dir) // where Caddy saves things
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
 	if err := cmd.Start(); err != nil {

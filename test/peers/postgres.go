@@ -67,6 +67,43 @@ func StartPostgres(t testing.TB) *Postgres {
 	return p
 }
 
+// StartStandby starts another server that is in recovery, and so takes no writes. It follows nothing.
+func (p *Postgres) StartStandby() *Postgres {
+	p.t.Helper()
+	standby := StartPostgres(p.t)
+	standby.Stop()
+	p.check(os.WriteFile(filepath.Join(standby.dir, "data", "standby.signal"), nil, 0o644))
+	standby.Start()
+	return standby
+}
+
+// StartPgBouncer starts PgBouncer before the server, with its stock settings but for the pool's mode, and gives its address.
+func (p *Postgres) StartPgBouncer(mode string) string {
+	p.t.Helper()
+	d := newDaemon(p.t, "pgbouncer", "")
+	ip, port := d.split(d.Addr)
+	serverIP, serverPort := d.split(p.Addr)
+	users := d.write("users", fmt.Sprintf("%q %q\n", "keyzone", PostgresPassword))
+	config := d.write("pgbouncer.ini", fmt.Sprintf(`[databases]
+postgres = host=%s port=%d
+[pgbouncer]
+listen_addr = %s
+listen_port = %d
+unix_socket_dir =
+auth_type = scram-sha-256
+auth_file = %s
+pool_mode = %s
+`, serverIP, serverPort, ip, port, users, mode))
+	if d.plainTCP, d.command = true, append(d.command, config); p.uid != 0 {
+		for _, path := range []string{d.Dir, users, config} {
+			p.check(os.Chown(path, p.uid, p.gid))
+		}
+		d.uid, d.gid = p.uid, p.gid
+	}
+	d.Start()
+	return d.Addr
+}
+
 func (p *Postgres) check(err error) {
 	p.t.Helper()
 	if err != nil {
