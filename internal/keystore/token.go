@@ -13,15 +13,17 @@ import (
 	"github.com/keyzone/keyzone/selectors"
 )
 
-// TokenKeyID gives, in hex, the CKA_ID of a key that keyzone made in a token.
-// It follows from the public key, so nothing else has to be stored.
+const idSize = 20
+
+// TokenKeyID gives, in hex, the ID by which a key that keyzone made in a token is found. It follows
+// from the public key, so nothing else has to be stored. Where the token allows, it is the key's CKA_ID.
 func TokenKeyID(public crypto.PublicKey) (string, error) {
 	der, err := x509.MarshalPKIXPublicKey(public)
 	if err != nil {
 		return "", err
 	}
 	sum := sha256.Sum256(der)
-	return hex.EncodeToString(sum[:20]), nil
+	return hex.EncodeToString(sum[:idSize]), nil
 }
 
 func readPIN(token selectors.Token) (string, error) {

@@ -26,3 +26,6 @@ func TokenSigner(selectors.Token, string) (crypto.Signer, error) { return nil, e
 
 // DestroyInToken fails, as CheckToken does.
 func DestroyInToken(selectors.Token, string) error { return errNoCgo }
+
+// IDInToken gives id, as no token can be asked.
+func IDInToken(_ selectors.Token, id string) string { return id }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -116,4 +117,35 @@ func TestZoneKeysInAToken(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestTokensWithQuirks(t *testing.T) {
+	testenv.OnlyLong(t)
+	module := filepath.Join(t.TempDir(), "strict.so")
+	if output, err := exec.Command(testenv.Program(t, "gcc"), "-shared", "-fPIC", `-DINNER="`+softHSM+`"`, "-o", module, "testdata/strict_token.c").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	start := func(quirks, algorithm string) *site {
+		token := strings.Replace(inToken, softHSM, module, 1)
+		s := newSite(t, fmt.Sprintf(`zones: {example.com: {nameservers: [ns1.example.net], dnssec: {algorithm: ed25519, %s}}}
+domains: {example.com: {uasi: {keys: {a: {algorithm: %s, deliver: {dir: a}, %[1]s}}}}}`, token, algorithm))
+		s.makeToken()
+		s.env = append(s.env, "QUIRKS="+quirks)
+		return s
+	}
+	for _, quirks := range []string{"curve fixed", "public"} {
+		s := start(quirks, "ed25519")
+		s.must("apply")
+		s.must("proof", "sign", "a", "--method", "GET", "--url", "https://example.net/")
+		before := s.privateKeys()
+		if s.must("revoke", "a"); before != 3 || s.privateKeys() != 2 {
+			t.Errorf("with %q, the token held %d keys, and then %d", quirks, before, s.privateKeys())
+		}
+		s.judgeExport("example.com")
+	}
+	s := start("unreadable", "ed25519")
+	if mustContain(t, s.exits(1, "apply"), "C_GetAttributeValue fails with a code of the vendor's own (0x80000123)"); s.privateKeys() != 0 {
+		t.Errorf("a failure has left %d keys", s.privateKeys())
+	}
+	mustContain(t, start("curve", "es256").exits(1, "apply"), "C_GenerateKeyPair fails with CKR_CURVE_NOT_SUPPORTED") // SoftHSM takes that curve by no name
 }
