@@ -76,7 +76,7 @@ func (e *Engine) diff(old []Record, want Want, claim Claim) Outcome {
 		switch wanted := Holds(want.Type, want.Data, record.Data); {
 		case record.Data == nil:
 			outcome.Foreign = append(outcome.Foreign, record)
-		case wanted && !Holds(want.Type, present, record.Data):
+		case wanted && record.Masked == "" && !Holds(want.Type, present, record.Data):
 			own, present = append(own, record), append(present, record.Data)
 		case wanted || Holds(want.Type, want.Withdrawn, record.Data) || claim != nil && claim(want, record):
 			edit.Remove = append(edit.Remove, record)

@@ -70,7 +70,8 @@ func (e *Engine) Converge(ctx context.Context, wants []Want, options Options) ([
 		outcomes[i].Want, open[i] = want, &outcomes[i]
 	}
 	var err error
-	for backoff := new(pace.Backoff); len(open) > 0; {
+	backoff := new(pace.Backoff)
+	for len(open) > 0 {
 		if err = e.compare(ctx, open, options); err != nil {
 			break
 		}
@@ -85,6 +86,7 @@ func (e *Engine) Converge(ctx context.Context, wants []Want, options Options) ([
 			break
 		}
 	}
+	err = backoff.Explain(ctx, err)
 	if finisher, ok := e.backend.(Finisher); ok {
 		if failure := finisher.Finish(ctx); failure != nil {
 			return failAll(outcomes, failure)

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/libdns/libdns"
+	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
@@ -21,7 +22,7 @@ import (
 )
 
 func (h *host) try(p providers.Provider, wants ...providers.Want) error {
-	_, err := providers.New(p, h.origin).Converge(h.t.Context(), wants, providers.Options{})
+	_, err := providers.New(p, h.origin).Converge(h.ctx(), wants, providers.Options{})
 	return err
 }
 
@@ -36,6 +37,9 @@ func TestFailedReadWritesNothing(t *testing.T) {
 	testenv.OnlyLong(t)
 	onEvery(t, func(t *testing.T, h *host) {
 		h.converge(h.fleet(400, "old", "none")...)
+		if cloud, ok := h.calls.(*clouds.Cloudflare); ok {
+			cloud.SetPageSize(100)
+		}
 		phrase := "gave up after 6 attempts"
 		if h.calls == nil {
 			text, _ := os.ReadFile(h.path)
@@ -50,7 +54,7 @@ func TestFailedReadWritesNothing(t *testing.T) {
 			})
 		}
 		listed := make(chan error)
-		go func() { _, err := h.engine().List(t.Context()); listed <- err }()
+		go func() { _, err := h.engine().List(h.ctx()); listed <- err }()
 		watched := &spy{adapter: h.open(clouds.Secret)}
 		err := h.try(watched, h.fleet(400, "new", "old")...)
 		says(t, <-listed, phrase)
@@ -94,7 +98,7 @@ func TestRetryAfterIsHeeded(t *testing.T) {
 func TestBadCredentialsNameThePermission(t *testing.T) {
 	const secret = "wrong-secret-91ab"
 	onEvery(t, func(t *testing.T, h *host) {
-		_, listErr := providers.New(h.open(secret), h.origin).List(t.Context())
+		_, listErr := providers.New(h.open(secret), h.origin).List(h.ctx())
 		for _, err := range []error{listErr, h.try(h.open(secret), h.want("key", "a"))} {
 			if says(t, err, h.permission); strings.Contains(err.Error(), secret) {
 				t.Errorf("the error holds the secret: %v", err)
@@ -163,7 +167,18 @@ func TestWildcardIsNotTakenForARecord(t *testing.T) {
 			h.serves(label, "a")
 		}
 		h.serves("other.wild", "any")
-	}, "bind", "knot")
+
+		// A delegate is a CNAME, which no TXT record may stand beside.
+		h.foreign("*", "v=spf1 -all", time.Hour)
+		h.converge(h.want("was._uasi.sub", "a"))
+		h.converge(h.alias("was._uasi.sub"), h.want("was._uasi.sub", "", "a"))
+		for _, label := range []string{"billing._uasi", "mail._domainkey.deep.down", "top"} {
+			h.converge(h.alias(label))
+			if records, _ := h.served(label, dns.TypeCNAME); len(records) != 1 {
+				t.Errorf("%s holds %v", label, records)
+			}
+		}
+	}, "bind", "knot", "pdns")
 }
 
 func TestZoneFileKeepsLinesAndRetriesItsReload(t *testing.T) {
@@ -224,7 +239,7 @@ func TestAnyLibDNSProvider(t *testing.T) {
 	p := &sloppy{records: []libdns.Record{libdns.RR{Name: "shared", Type: "TXT", TTL: time.Hour, Data: "theirs"}}}
 	engine := providers.New(p, h.origin)
 	run := func(wants ...providers.Want) []providers.Outcome {
-		outcomes, err := engine.Converge(t.Context(), wants, providers.Options{})
+		outcomes, err := engine.Converge(h.ctx(), wants, providers.Options{})
 		h.check(err)
 		return outcomes
 	}

@@ -21,6 +21,7 @@ import (
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/providers/cloudflare"
 	"github.com/keyzone/keyzone/providers/rfc2136"
 	"github.com/keyzone/keyzone/providers/route53"
@@ -53,6 +54,25 @@ type host struct {
 	}
 	permission string
 	live       bool
+	// A model's rate limits, and the adapter's count of them, go by one clock.
+	cloud *clouds.Cloud
+	clock clouds.Clock
+	book  budget.Memory
+}
+
+func (h *host) ctx() context.Context { return budget.With(h.t.Context(), h.terms()) }
+
+func (h *host) terms() budget.Terms {
+	if h.live {
+		return budget.Terms{}
+	}
+	return budget.Terms{Book: &h.book, Now: h.clock.Now, Sleep: h.clock.Sleep}
+}
+
+// model has the host be a model of an API. permission is a part of what bad credentials are told.
+func (h *host) model(cloud *clouds.Cloud, permission string) {
+	cloud.UseClock(h.clock.Now)
+	h.cloud, h.server, h.permission = cloud, cloud.DNS, permission
 }
 
 func must[T comparable](value T, err error) T {
@@ -75,11 +95,13 @@ func openRoute53(url, secret, zoneID string) adapter {
 	return must(route53.New(context.Background(), route53.Options{Endpoint: url, Config: config})).WithZoneID(zoneID)
 }
 
+const baseZone = "$TTL 60\n@ SOA ns admin 1 60 60 600 1\n@ NS ns\nns A 127.0.0.1\n*.wild TXT any\n*.alias CNAME ns"
+
 func primary(start func(testing.TB, peers.Primary) *peers.Daemon) func(*host) {
 	return func(h *host) {
 		daemon := start(h.t, peers.Primary{
 			Key:   peers.Key{Name: "update", Secret: base64.StdEncoding.EncodeToString([]byte(clouds.Secret))},
-			Zones: map[string]string{"example.com": "$TTL 60\n@ SOA ns admin 1 60 60 600 1\n@ NS ns\nns A 127.0.0.1\n*.wild TXT any\n*.alias CNAME ns"},
+			Zones: map[string]string{"example.com": baseZone},
 		})
 		relay := newRelay(h.t, daemon.Addr)
 		h.server, h.calls, h.permission = daemon.Addr, relay, "permission to"
@@ -93,16 +115,19 @@ func hosts() map[string]func(*host) {
 	all := map[string]func(*host){
 		"cloudflare": func(h *host) {
 			cloud := clouds.NewCloudflare(h.t, 3500, "example.net", "example.com")
-			h.server, h.calls, h.permission = cloud.DNS, cloud, "Zone / "
+			h.calls = cloud
+			h.model(&cloud.Cloud, "Zone / ")
 			h.open = func(secret string) adapter { return openCloudflare(cloud.URL, secret, "") }
 		},
 		"route53": func(h *host) {
 			cloud := clouds.NewRoute53(h.t, "a.com", "example.com", "sub.example.com")
-			h.server, h.calls, h.permission = cloud.DNS, cloud, "route53:List"
+			h.calls = cloud
+			h.model(&cloud.Cloud, "route53:List")
 			h.open = func(secret string) adapter { return openRoute53(cloud.URL, secret, "") }
 		},
 		"bind": primary(peers.BINDPrimary),
 		"knot": primary(peers.KnotPrimary),
+		"pdns": primary(peers.PowerDNSPrimary),
 		"zonefile": func(h *host) {
 			h.path = filepath.Join(h.t.TempDir(), "keys.zone")
 			h.open = func(string) adapter { return zonefile.New(zonefile.Options{Path: h.path}) }
@@ -207,7 +232,7 @@ func (s *spy) Write(ctx context.Context, origin zone.Name, changes []providers.C
 func (h *host) converge(wants ...providers.Want) [][]providers.Change {
 	h.t.Helper()
 	watched := &spy{adapter: h.open(clouds.Secret)}
-	_, err := providers.New(watched, h.origin).Converge(h.t.Context(), wants, providers.Options{})
+	_, err := providers.New(watched, h.origin).Converge(h.ctx(), wants, providers.Options{})
 	h.check(err)
 	return watched.batches
 }
@@ -215,7 +240,7 @@ func (h *host) converge(wants ...providers.Want) [][]providers.Change {
 // foreign adds a value as someone else.
 func (h *host) foreign(label, value string, ttl time.Duration) {
 	h.t.Helper()
-	_, err := h.open(clouds.Secret).AppendRecords(h.t.Context(), h.origin.String(), []libdns.Record{libdns.TXT{Name: h.name(label).String(), TTL: ttl, Text: value}})
+	_, err := h.open(clouds.Secret).AppendRecords(h.ctx(), h.origin.String(), []libdns.Record{libdns.TXT{Name: h.name(label).String(), TTL: ttl, Text: value}})
 	h.check(err)
 }
 

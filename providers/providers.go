@@ -3,7 +3,7 @@
 //
 // An [Engine] works through any libdns provider. One that is also a [Batcher]
 // gets more: reads of single names, and atomic, conditional writes. The
-// subpackages hold such adapters for Cloudflare, Route 53, RFC 2136 and zone files.
+// subpackages hold such adapters, and package budget keeps them within rate limits.
 package providers
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/libdns/libdns"
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/providers/internal/pace"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -79,6 +80,9 @@ var (
 	ErrTemporary = errors.New("temporary failure")
 )
 
+// ErrGaveUp says that every attempt at a read or a write has ended in ErrTemporary, so that the provider may be down.
+var ErrGaveUp = pace.ErrGaveUp
+
 // rejection is an ErrRejected that the engine finds itself, and words in its own way.
 type rejection struct{ error }
 
@@ -100,6 +104,9 @@ type Record struct {
 	Ref string
 	// Fixed marks a record whose RRset cannot be edited value by value.
 	Fixed bool
+	// Masked says why the provider does not serve the record as what it is, as in "proxied".
+	// Writing the value again in its place mends that.
+	Masked string
 }
 
 // Change is all the edits of one name, which no batch parts. NS comes before DS.

@@ -62,7 +62,7 @@ func TestSecondRunWritesNothing(t *testing.T) {
 			t.Errorf("a second run wrote %v", batches)
 		}
 		engine := h.engine()
-		listed, err := engine.List(t.Context())
+		listed, err := engine.List(h.ctx())
 		h.check(err)
 		for _, outcome := range engine.Diff(listed, wants, nil) {
 			if outcome.Differs() {
@@ -77,7 +77,7 @@ func TestTTLChangesAndIsReportedAsServed(t *testing.T) {
 		want := h.want("key", "a")
 		h.converge(want)
 		want.TTL = 5
-		outcomes, err := h.engine().Converge(t.Context(), []providers.Want{want}, providers.Options{})
+		outcomes, err := h.engine().Converge(h.ctx(), []providers.Want{want}, providers.Options{})
 		h.check(err)
 		h.serves("key", "a")
 		if records, _ := h.served("key", dns.TypeTXT); outcomes[0].TTL > 60 || !h.live && records[0].Header().Ttl != outcomes[0].TTL {
@@ -108,7 +108,7 @@ func TestForeignValueSurvivesAConcurrentWriter(t *testing.T) {
 				watched.before, theirs = nil, append(theirs, fmt.Sprint("theirs", i))
 				h.foreign("key", theirs[i], 5*time.Minute)
 			}
-			_, err := providers.New(watched, h.origin).Converge(t.Context(), []providers.Want{h.want("key", step.value, step.old)}, providers.Options{})
+			_, err := providers.New(watched, h.origin).Converge(h.ctx(), []providers.Want{h.want("key", step.value, step.old)}, providers.Options{})
 			h.check(err)
 			h.serves("key", append(strings.Fields(step.value), theirs...)...)
 		}
@@ -118,7 +118,7 @@ func TestForeignValueSurvivesAConcurrentWriter(t *testing.T) {
 func TestForeignCNAMEStopsOnlyItsName(t *testing.T) {
 	onEvery(t, func(t *testing.T, h *host) {
 		h.converge(h.alias("taken"))
-		outcomes, err := h.engine().Converge(t.Context(), []providers.Want{h.want("taken", "a"), h.want("free", "a")}, providers.Options{})
+		outcomes, err := h.engine().Converge(h.ctx(), []providers.Want{h.want("taken", "a"), h.want("free", "a")}, providers.Options{})
 		if err == nil || !strings.Contains(err.Error(), "CNAME") || outcomes[0].Err == nil || outcomes[1].Err != nil {
 			t.Errorf("got %v, %+v", err, outcomes)
 		}
@@ -151,7 +151,7 @@ func TestDelegationTakesOverANameInOneBatch(t *testing.T) {
 			wants[i].Data, wants[i].Withdrawn = nil, wants[i].Data
 		}
 		h.converge(wants...)
-		listed, err := h.engine().List(t.Context())
+		listed, err := h.engine().List(h.ctx())
 		h.check(err)
 		if slices.ContainsFunc(listed, func(r providers.Record) bool { return r.Name.Within(h.name("_saip")) }) {
 			t.Errorf("records are left: %v", listed)
@@ -174,7 +174,7 @@ func TestLargeZone(t *testing.T) {
 			size = 120
 		}
 		h.converge(h.fleet(size, old, "none")...)
-		listed, err := h.engine().List(t.Context())
+		listed, err := h.engine().List(h.ctx())
 		h.check(err)
 		if listed = slices.DeleteFunc(listed, func(r providers.Record) bool { return !r.Name.Within(h.name("_saip")) }); len(listed) != size {
 			t.Errorf("listed %d records of %d", len(listed), size)
@@ -190,12 +190,12 @@ func TestLargeZone(t *testing.T) {
 		h.serves(last, fresh)
 		if h.calls != nil {
 			engine := h.engine()
-			_, err := engine.Read(t.Context(), h.want(last, "").Key) // it finds the zone's ID, which a caller keeps
+			_, err := engine.Read(h.ctx(), h.want(last, "").Key) // it finds the zone's ID, which a caller keeps
 			h.check(err)
 			h.calls.Calls()
-			outcomes, err := engine.Converge(t.Context(), []providers.Want{h.want(last, "", fresh)}, providers.Options{Urgent: true})
+			outcomes, err := engine.Converge(h.ctx(), []providers.Want{h.want(last, "", fresh)}, providers.Options{Urgent: true})
 			h.check(err)
-			h.check(engine.Wait(t.Context(), outcomes))
+			h.check(engine.Wait(h.ctx(), outcomes))
 			if calls := h.calls.Calls(); len(calls) > 3 || !strings.Contains(calls[0].URL, "agent-0999") {
 				t.Errorf("one removal took %v", calls)
 			}
@@ -221,12 +221,12 @@ func TestLibDNSMethods(t *testing.T) {
 				}
 			}
 		}
-		count(2)(p.AppendRecords(t.Context(), h.origin.String(), []libdns.Record{text("a"), text("b")}))
-		count(3)(p.SetRecords(t.Context(), h.origin.String(), []libdns.Record{text("b"), text("c"), text("d")}))
-		count(3)(p.GetRecords(t.Context(), h.origin.String()))
-		count(1)(p.DeleteRecords(t.Context(), h.origin.String(), []libdns.Record{text("a"), text("b")}))
+		count(2)(p.AppendRecords(h.ctx(), h.origin.String(), []libdns.Record{text("a"), text("b")}))
+		count(3)(p.SetRecords(h.ctx(), h.origin.String(), []libdns.Record{text("b"), text("c"), text("d")}))
+		count(3)(p.GetRecords(h.ctx(), h.origin.String()))
+		count(1)(p.DeleteRecords(h.ctx(), h.origin.String(), []libdns.Record{text("a"), text("b")}))
 		h.serves("key", "c", "d")
-		count(2)(p.DeleteRecords(t.Context(), h.origin.String(), []libdns.Record{libdns.RR{Name: name}}))
+		count(2)(p.DeleteRecords(h.ctx(), h.origin.String(), []libdns.Record{libdns.RR{Name: name}}))
 		h.serves("key")
 	})
 }

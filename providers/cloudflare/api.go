@@ -16,7 +16,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 
 	sdk "github.com/cloudflare/cloudflare-go"
 
@@ -38,10 +37,8 @@ type Provider struct {
 	providers.LibDNS
 	options Options
 	api     *sdk.API
-	gate    *pace.Gate
-
-	mu    sync.Mutex
-	zones map[zone.Name]hostedZone
+	limits  *limits
+	zones   *zoneIndex
 }
 
 // New makes no call.
@@ -50,14 +47,20 @@ func New(options Options) (*Provider, error) {
 		return nil, errors.New("the Cloudflare API token is empty, or holds a space or a character that no token has")
 	}
 	endpoint := strings.TrimSuffix(cmp.Or(options.Endpoint, "https://api.cloudflare.com/client/v4"), "/")
-	// The limit is 1,200 calls in five minutes, and 200 in a second.
-	p := &Provider{options: options, gate: pace.For(endpoint+" "+options.Token, 3.6, 100), zones: map[zone.Name]hostedZone{}}
-	p.LibDNS = providers.NewLibDNS(p)
+	p := &Provider{options: options, limits: newLimits(endpoint, options.Token), zones: &zoneIndex{named: map[zone.Name][]hostedZone{}}}
 	// The SDK would repeat a write whose reply was lost, and knows nothing of Retry-After.
 	api, err := sdk.NewWithAPIToken(options.Token, sdk.BaseURL(endpoint), sdk.UserAgent("keyzone"), sdk.UsingRetryPolicy(0, 0, 0),
-		sdk.UsingRateLimit(1e6), sdk.HTTPClient(&http.Client{Transport: transport{p.gate}, Timeout: pace.Timeout}))
+		sdk.UsingRateLimit(1e6), sdk.HTTPClient(&http.Client{Transport: transport{p.limits}, Timeout: pace.Timeout}))
 	p.api = api
-	return p, err
+	return p.WithZoneID(options.ZoneID), err
+}
+
+// WithZoneID gives a provider with the same token that is tied to one zone, and so
+// does not search for it. An empty ID ties it to none. They share what their searches find.
+func (p *Provider) WithZoneID(id string) *Provider {
+	tied := *p
+	tied.options.ZoneID, tied.LibDNS = id, providers.NewLibDNS(&tied)
+	return &tied
 }
 
 // refusal is a reply that is not a success.
@@ -75,15 +78,18 @@ type problem struct {
 func (r *refusal) Error() string { return fmt.Sprintf("HTTP %d", r.status) }
 
 // transport turns a refusal into an error before the SDK drops its details.
-type transport struct{ gate *pace.Gate }
+type transport struct{ limits *limits }
 
 func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 	response, err := http.DefaultTransport.RoundTrip(request)
-	if err != nil || response.StatusCode < http.StatusMultipleChoices {
-		return response, err
+	if err != nil {
+		return nil, err
+	}
+	if t.limits.heed(request.Context(), response.Header); response.StatusCode < http.StatusMultipleChoices {
+		return response, nil
 	}
 	defer response.Body.Close()
-	t.gate.Heed(response.Header)
+	t.limits.gate.Heed(response.Header)
 	refused := &refusal{status: response.StatusCode}
 	_ = json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(refused) // a proxy's page has no details
 	return nil, refused
@@ -91,7 +97,7 @@ func (t transport) RoundTrip(request *http.Request) (*http.Response, error) {
 
 // call makes one attempt. permission is what the token needs for it.
 func (p *Provider) call(ctx context.Context, method, path string, body []byte, permission string) (reply sdk.RawResponse, err error) {
-	if err := p.gate.Pass(ctx); err != nil {
+	if err := p.limits.pass(ctx); err != nil {
 		return reply, err
 	}
 	if body == nil {

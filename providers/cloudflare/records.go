@@ -36,8 +36,40 @@ type record struct {
 	Content  string          `json:"content,omitempty"`
 	TTL      uint32          `json:"ttl,omitempty"`
 	Priority *uint16         `json:"priority,omitempty"`
-	Proxied  bool            `json:"proxied,omitempty"`
+	Proxied  *bool           `json:"proxied,omitempty"`
+	Settings *settings       `json:"settings,omitempty"`
 	Data     json.RawMessage `json:"data,omitempty"`
+}
+
+type settings struct {
+	Flatten bool `json:"flatten_cname"`
+}
+
+// The ways in which a CNAME is not served as one.
+const (
+	proxied   = "proxied"
+	flattened = "flattened"
+)
+
+func (r record) masked() string {
+	var ways []string
+	if r.Proxied != nil && *r.Proxied {
+		ways = append(ways, proxied)
+	}
+	if r.Settings != nil && r.Settings.Flatten {
+		ways = append(ways, flattened)
+	}
+	return strings.Join(ways, " and ")
+}
+
+// replace makes the record a patch of an old one. A patch leaves alone what it does not name, so it names what masks that.
+func (r *record) replace(old providers.Record) {
+	if r.ID = old.Ref; strings.Contains(old.Masked, proxied) {
+		r.Proxied = new(false)
+	}
+	if strings.Contains(old.Masked, flattened) {
+		r.Settings = &settings{}
+	}
 }
 
 func (r record) id() string { return r.ID }
@@ -64,6 +96,9 @@ func (r record) decode(origin zone.Name) (providers.Record, error) {
 	decoded := providers.Record{Key: providers.Key{Name: name, Type: dns.StringToType[strings.ToUpper(r.Type)]}, TTL: r.TTL, Ref: r.ID}
 	if r.TTL == 1 {
 		decoded.TTL = automaticTTL
+	}
+	if decoded.Type == dns.TypeCNAME {
+		decoded.Masked = r.masked()
 	}
 	var ds dsData
 	switch {
@@ -103,7 +138,7 @@ func (p *Provider) search(ctx context.Context, origin zone.Name, query url.Value
 	if err != nil {
 		return nil, err
 	}
-	query.Set("per_page", "100")
+	query.Set("per_page", "5000")
 	found, err := getAll[record](ctx, p, path, query, editRecords, maxPages)
 	records := make([]providers.Record, len(found))
 	for i := 0; err == nil && i < len(found); i++ {
@@ -185,13 +220,14 @@ func (b *batch) add(edit providers.Edit) error {
 		}
 		// A value that changes only its TTL keeps its record, or it would be there twice for a moment.
 		if at := slices.IndexFunc(spare, func(old providers.Record) bool { return providers.Holds(r.Type, [][]byte{r.Data}, old.Data) }); at >= 0 {
-			added[i].ID = spare[at].Ref
+			added[i].replace(spare[at])
 			spare = slices.Delete(spare, at, at+1)
 		}
 	}
 	for _, r := range added {
 		if r.ID == "" && len(spare) > 0 {
-			r.ID, spare = spare[0].Ref, spare[1:]
+			r.replace(spare[0])
+			spare = spare[1:]
 		}
 		if r.ID == "" {
 			b.Posts = append(b.Posts, r)

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/url"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/miekg/dns"
 
@@ -28,35 +30,69 @@ type hostedZone struct {
 
 func (z hostedZone) id() string { return z.ID }
 
+// zoneIndex holds the zones that searches have found.
+type zoneIndex struct {
+	mu       sync.Mutex
+	named    map[zone.Name][]hostedZone
+	searches int
+	// listing is held while the list of all zones is read, which may spare the others their searches.
+	listing sync.Mutex
+}
+
+func (x *zoneIndex) get(origin zone.Name) []hostedZone {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.named[origin]
+}
+
+func (p *Provider) searchZones(ctx context.Context, query url.Values, maxPages int) error {
+	query.Set("per_page", "50") // the most that it takes
+	found, err := getAll[hostedZone](ctx, p, "/zones", query, readZones, maxPages)
+	named := map[zone.Name][]hostedZone{}
+	for _, z := range found {
+		name, _ := parseName(z.Name)
+		named[name] = append(named[name], z)
+	}
+	p.zones.mu.Lock()
+	defer p.zones.mu.Unlock()
+	maps.Copy(p.zones.named, named)
+	return err
+}
+
+// listZonesIfCheaper reads the list of all zones at the 4th search, the 8th and so on, unless it has many more pages than that.
+func (p *Provider) listZonesIfCheaper(ctx context.Context, origin zone.Name) {
+	x := p.zones
+	x.listing.Lock()
+	defer x.listing.Unlock()
+	if len(x.get(origin)) > 0 {
+		return
+	}
+	if x.searches++; x.searches >= 4 && x.searches&(x.searches-1) == 0 {
+		_ = p.searchZones(ctx, url.Values{}, 2*x.searches) // the search by name reports a failure
+	}
+}
+
 func (p *Provider) find(ctx context.Context, origin zone.Name) (hostedZone, error) {
-	p.mu.Lock()
-	known, ok := p.zones[origin]
-	p.mu.Unlock()
 	if p.options.ZoneID != "" {
 		return hostedZone{ID: p.options.ZoneID}, nil
-	} else if ok {
-		return known, nil
 	}
-	found, err := getAll[hostedZone](ctx, p, "/zones", url.Values{"name": {origin.Bare()}, "per_page": {"50"}}, readZones, 0)
-	if err != nil {
-		return known, err
+	if p.listZonesIfCheaper(ctx, origin); len(p.zones.get(origin)) == 0 {
+		if err := p.searchZones(ctx, url.Values{"name": {origin.Bare()}}, 0); err != nil {
+			return hostedZone{}, err
+		}
 	}
+	found := p.zones.get(origin)
 	var ids []string
 	for _, z := range found {
-		if name, _ := parseName(z.Name); name == origin {
-			known, ids = z, append(ids, z.ID)
-		}
+		ids = append(ids, z.ID)
 	}
 	switch {
 	case len(ids) == 0:
-		return known, fmt.Errorf("the API token sees no zone %s at Cloudflare: give it the permission %s for that zone, or set zone_id", origin.Bare(), readZones)
+		return hostedZone{}, fmt.Errorf("the API token sees no zone %s at Cloudflare: give it the permission %s for that zone, or set zone_id", origin.Bare(), readZones)
 	case len(ids) > 1:
-		return known, fmt.Errorf("%d zones at Cloudflare are named %s: set zone_id to one of %s", len(ids), origin.Bare(), strings.Join(ids, ", "))
+		return hostedZone{}, fmt.Errorf("%d zones at Cloudflare are named %s: set zone_id to one of %s", len(ids), origin.Bare(), strings.Join(ids, ", "))
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.zones[origin] = known
-	return known, nil
+	return found[0], nil
 }
 
 // ZoneID implements providers.Describer.

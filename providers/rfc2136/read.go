@@ -149,9 +149,7 @@ func (s *session) read(ctx context.Context, origin zone.Name, key providers.Key)
 	}
 	// A prerequisite looks at the zone's own data, where an answer may come from a wildcard or a child zone.
 	for _, candidate := range [][]providers.Record{records, nil} {
-		probe := new(dns.Msg).SetUpdate(origin.String())
-		probe.Answer = asRead(records[0].Key, candidate)
-		if err := s.update(ctx, probe); !errors.Is(err, providers.ErrConflict) {
+		if err := s.require(ctx, origin, records[0].Key, candidate); !errors.Is(err, providers.ErrConflict) {
 			return candidate, err
 		}
 	}

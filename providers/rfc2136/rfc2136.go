@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -168,27 +169,93 @@ func asRead(key providers.Key, old []providers.Record) (prerequisites []dns.RR) 
 
 // Write implements providers.Batcher.
 func (p *Provider) Write(ctx context.Context, origin zone.Name, changes []providers.Change) (string, error) {
+	s := &session{Provider: p}
+	defer s.close()
+	err := s.update(ctx, updateOf(origin, changes, nil))
+	if !errors.Is(err, providers.ErrConflict) {
+		return "", err
+	}
+	p.wary.Store(true)
+	if whole := s.misspelt(ctx, origin, changes); len(whole) > 0 {
+		err = s.update(ctx, updateOf(origin, changes, whole))
+	}
+	return "", err
+}
+
+// updateOf gives the message for the changes. The RRsets in whole need only exist, and are written anew.
+func updateOf(origin zone.Name, changes []providers.Change, whole map[providers.Key]bool) *dns.Msg {
 	message := new(dns.Msg).SetUpdate(origin.String())
 	var additions []dns.RR
 	for _, change := range changes {
 		for _, edit := range change.Edits {
-			message.Answer = append(message.Answer, asRead(providers.Key{Name: change.Name, Type: edit.Type}, edit.Old)...)
-			for _, record := range edit.Remove {
-				message.Ns = append(message.Ns, wire(record.Key, dns.ClassNONE, 0, record.Data))
+			key, removed, added := providers.Key{Name: change.Name, Type: edit.Type}, edit.Remove, edit.Add
+			if whole[key] {
+				message.Answer, message.Ns = append(message.Answer, wire(key, dns.ClassANY, 0, nil)), append(message.Ns, wire(key, dns.ClassANY, 0, nil))
+				removed, added = nil, append(edit.Kept(), edit.Add...)
+			} else {
+				message.Answer = append(message.Answer, asRead(key, edit.Old)...)
 			}
-			for _, record := range edit.Add {
-				additions = append(additions, wire(record.Key, dns.ClassINET, record.TTL, record.Data))
+			for _, record := range removed {
+				message.Ns = append(message.Ns, wire(key, dns.ClassNONE, 0, record.Data))
+			}
+			for _, record := range added {
+				additions = append(additions, wire(key, dns.ClassINET, record.TTL, record.Data))
 			}
 		}
 	}
 	message.Ns = append(message.Ns, additions...)
-	s := &session{Provider: p}
-	defer s.close()
-	err := s.update(ctx, message)
-	if errors.Is(err, providers.ErrConflict) {
-		p.wary.Store(true)
+	return message
+}
+
+// misspelt finds the RRsets that are still as they were read, and whose prerequisite fails all the same. PowerDNS compares
+// the text in its database, which differs from what it serves where a long TXT value was typed as one string. No
+// update can name such a value, not even to delete it. Any doubt leaves the conflict standing.
+func (s *session) misspelt(ctx context.Context, origin zone.Name, changes []providers.Change) map[providers.Key]bool {
+	suspects := map[providers.Key][]providers.Record{}
+	for _, change := range changes {
+		for _, edit := range change.Edits {
+			key := providers.Key{Name: change.Name, Type: edit.Type}
+			if len(edit.Old) == 0 || !errors.Is(s.require(ctx, origin, key, edit.Old), providers.ErrConflict) {
+				continue
+			}
+			if now, err := s.answer(ctx, origin, key); errors.Is(err, errHidden) || err == nil && sameData(key, now, edit.Old) {
+				suspects[key] = edit.Old
+			}
+		}
 	}
-	return "", err
+	if len(suspects) == 0 {
+		return nil
+	}
+	// An answer may come from the server's cache, and a transfer does not.
+	listed, _ := s.transfer(ctx, origin)
+	whole := map[providers.Key]bool{}
+	for key, old := range suspects {
+		if sameData(key, listed, old) {
+			whole[key] = true
+		}
+	}
+	return whole
+}
+
+// sameData reports whether the records hold exactly the old values for an RRset.
+func sameData(key providers.Key, records, old []providers.Record) bool {
+	values := func(records []providers.Record) (all []string) {
+		for _, record := range records {
+			if record.Key == key {
+				all = append(all, string(record.Data))
+			}
+		}
+		slices.Sort(all)
+		return all
+	}
+	return slices.Equal(values(records), values(old))
+}
+
+// require asks the server whether an RRset is exactly old, and changes nothing.
+func (s *session) require(ctx context.Context, origin zone.Name, key providers.Key, old []providers.Record) error {
+	probe := new(dns.Msg).SetUpdate(origin.String())
+	probe.Answer = asRead(key, old)
+	return s.update(ctx, probe)
 }
 
 func (s *session) update(ctx context.Context, message *dns.Msg) error {

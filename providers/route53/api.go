@@ -10,20 +10,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
-	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
-	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/aws/arn"
 	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials/stscreds"
 	sdk "github.com/aws/aws-sdk-go-v2/service/route53"
 	"github.com/aws/aws-sdk-go-v2/service/route53/types"
-	"github.com/aws/smithy-go"
+	"github.com/aws/aws-sdk-go-v2/service/sts"
 	"github.com/aws/smithy-go/logging"
 
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/providers/internal/pace"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -36,7 +37,18 @@ type Options struct {
 	Endpoint string
 	// Config stands in for the standard AWS configuration and credential chain.
 	Config *aws.Config
+	// Profile names one in the shared AWS files, and wins over keys in the environment.
+	Profile string
+	// RoleARN is a role to assume with those credentials. ExternalID is what its trust policy may ask for.
+	RoleARN, ExternalID string
 }
+
+// An account may make 50 calls at once and 10 a second, and 1,500 changes at once and 100 a second. Each
+// DELETE and each CREATE is a change. A little is left for the account's other users, and for calls that bunch up.
+var (
+	requests = budget.Limit{Name: "requests", Size: 40, Per: 5 * time.Second, Refills: true}
+	changes  = budget.Limit{Name: "changes", Size: 1450, Per: 14500 * time.Millisecond, Refills: true}
+)
 
 // Provider implements the libdns interfaces, and providers.Batcher, Settler and Describer.
 type Provider struct {
@@ -44,7 +56,9 @@ type Provider struct {
 	client      *sdk.Client
 	credentials aws.CredentialsProvider
 	gate        *pace.Gate
-	zoneID      string
+	// account names the AWS account, as far as the options tell.
+	account string
+	zoneID  string
 
 	mu    sync.Mutex
 	zones map[zone.Name]string
@@ -53,7 +67,7 @@ type Provider struct {
 // New reads the AWS configuration. Credentials are fetched at the first call.
 func New(ctx context.Context, options Options) (*Provider, error) {
 	if options.Config == nil {
-		loaded, err := config.LoadDefaultConfig(ctx, config.WithDefaultRegion(globalRegion))
+		loaded, err := config.LoadDefaultConfig(ctx, config.WithDefaultRegion(globalRegion), config.WithSharedConfigProfile(options.Profile))
 		if err != nil {
 			return nil, fmt.Errorf("reading the AWS configuration: %w", err)
 		}
@@ -62,22 +76,39 @@ func New(ctx context.Context, options Options) (*Provider, error) {
 	if options.Config.Credentials == nil {
 		return nil, errors.New("the AWS configuration has no credentials")
 	}
-	client := sdk.NewFromConfig(*options.Config, func(o *sdk.Options) {
+	settings, account := options.Config.Copy(), options.Profile
+	if options.RoleARN != "" {
+		role, err := arn.Parse(options.RoleARN)
+		if err != nil || !strings.HasPrefix(role.Resource, "role/") {
+			return nil, fmt.Errorf("role_arn %q is not of the form arn:aws:iam::ACCOUNT:role/NAME", options.RoleARN)
+		}
+		settings.Credentials, account = assume(settings, options), role.AccountID
+	}
+	client := sdk.NewFromConfig(settings, func(o *sdk.Options) {
 		// The SDK would repeat a write whose reply was lost.
 		o.Region, o.Retryer, o.RetryMaxAttempts, o.Logger = cmp.Or(o.Region, globalRegion), aws.NopRetryer{}, 0, logging.Nop{}
 		if options.Endpoint != "" {
 			o.BaseEndpoint = &options.Endpoint
 		}
 	})
-	// An account may make 50 calls at once and 10 a second; some are left for its other users.
-	p := &Provider{client: client, credentials: options.Config.Credentials, gate: pace.For("route53 "+options.Endpoint, 8, 40)}
+	account = "route53 " + options.Endpoint + " " + account
+	p := &Provider{client: client, credentials: settings.Credentials, gate: pace.For(account), account: account}
 	return p.WithZoneID(""), nil
+}
+
+func assume(settings aws.Config, options Options) aws.CredentialsProvider {
+	client := sts.NewFromConfig(settings, func(o *sts.Options) { o.Region, o.Logger = cmp.Or(o.Region, globalRegion), logging.Nop{} })
+	return aws.NewCredentialsCache(stscreds.NewAssumeRoleProvider(client, options.RoleARN, func(o *stscreds.AssumeRoleOptions) {
+		if o.RoleSessionName = "keyzone"; options.ExternalID != "" {
+			o.ExternalID = &options.ExternalID
+		}
+	}))
 }
 
 // WithZoneID gives a provider with the same credentials that is tied to one
 // hosted zone, and so does not search for it. An empty ID ties it to none.
 func (p *Provider) WithZoneID(id string) *Provider {
-	tied := &Provider{client: p.client, credentials: p.credentials, gate: p.gate, zoneID: bareID(id), zones: map[zone.Name]string{}}
+	tied := &Provider{client: p.client, credentials: p.credentials, gate: p.gate, account: p.account, zoneID: bareID(id), zones: map[zone.Name]string{}}
 	tied.LibDNS = providers.NewLibDNS(tied)
 	return tied
 }
@@ -85,15 +116,15 @@ func (p *Provider) WithZoneID(id string) *Provider {
 func bareID(id string) string { return id[strings.LastIndexByte(id, '/')+1:] }
 
 // once makes one attempt at an action.
-func once[In, Out any](ctx context.Context, p *Provider, action string, call func(context.Context, In, ...func(*sdk.Options)) (Out, error), input In) (out Out, err error) {
-	if err := p.gate.Pass(ctx); err != nil {
+func once[In, Out any](ctx context.Context, p *Provider, action string, call func(context.Context, In, ...func(*sdk.Options)) (Out, error), input In, costs ...budget.Cost) (out Out, err error) {
+	if err := p.gate.Pass(ctx, p.account, append(costs, requests.Take(1))...); err != nil {
 		return out, err
 	}
 	limited, cancel := context.WithTimeout(ctx, pace.Timeout)
 	defer cancel()
 	credentials, err := p.credentials.Retrieve(limited)
 	if err != nil {
-		return out, fmt.Errorf("no AWS credentials for route53:%s; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE: %s", action, pace.Quote(pace.RootCause(err)))
+		return out, cmp.Or(context.Cause(ctx), explainCredentials(err, action))
 	}
 	switch out, err = call(limited, input); {
 	case err == nil:
@@ -107,42 +138,6 @@ func once[In, Out any](ctx context.Context, p *Provider, action string, call fun
 // read repeats an action that changes nothing.
 func read[In, Out any](ctx context.Context, p *Provider, action string, call func(context.Context, In, ...func(*sdk.Options)) (Out, error), input In) (Out, error) {
 	return pace.Retry(ctx, providers.ErrTemporary, func() (Out, error) { return once(ctx, p, action, call, input) })
-}
-
-func (p *Provider) explain(err error, action string, secrets ...string) error {
-	status := 0
-	if reply, ok := errors.AsType[*awshttp.ResponseError](err); ok && reply.Response != nil && reply.Response.Response != nil {
-		status = reply.HTTPStatusCode()
-		p.gate.Heed(reply.Response.Header)
-	}
-	refusal, ok := errors.AsType[smithy.APIError](err)
-	if !ok {
-		return fmt.Errorf("%w: no usable reply from Route 53 to %s: %s", providers.ErrTemporary, action, pace.Quote(pace.RootCause(err), secrets...))
-	}
-	code, message := refusal.ErrorCode(), refusal.ErrorMessage()
-	if batch, ok := errors.AsType[*types.InvalidChangeBatch](err); ok && len(batch.Messages) > 0 {
-		message = strings.Join(batch.Messages, "; ")
-	}
-	says := func(phrases ...string) bool {
-		return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(message, phrase) })
-	}
-	text := fmt.Sprintf("Route 53 answers %s with HTTP %d, %s", action, status, pace.Quote(code+": "+message, secrets...))
-	switch {
-	case status >= http.StatusInternalServerError || status == http.StatusTooManyRequests || strings.HasPrefix(code, "Throttling") || code == "PriorRequestNotComplete":
-		return fmt.Errorf("%w: %s", providers.ErrTemporary, text)
-	case status == http.StatusForbidden || status == http.StatusUnauthorized || strings.HasPrefix(code, "AccessDenied"):
-		// The message of a bad signature repeats the request's headers.
-		return fmt.Errorf("the AWS credentials must be valid, and have the permission route53:%s: Route 53 answers %s", action, pace.Quote(code, secrets...))
-	case code == "InvalidChangeBatch" && says("MAX_RRSETS_BY_ZONE"):
-		return fmt.Errorf("%w: %s: the zone's record quota is used up; move the identities to a child zone", providers.ErrRejected, text)
-	case code == "InvalidChangeBatch" && says("already exists", "not found", "do not match", "does not match"):
-		return fmt.Errorf("%w: %s", providers.ErrConflict, text)
-	case code == "NoSuchChange":
-		return refusal
-	case code == "InvalidChangeBatch":
-		return fmt.Errorf("%w: %s", providers.ErrRejected, text)
-	}
-	return errors.New(text)
 }
 
 // Settled implements providers.Settler: it reports whether a change is INSYNC.

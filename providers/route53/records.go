@@ -14,6 +14,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/providers/internal/rdata"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -22,6 +23,8 @@ const (
 	fullPage        = 300
 	batchValues     = 1000
 	batchCharacters = 32_000
+	// batchChanges fits into the half of the bucket of changes that routine work gets.
+	batchChanges = 700
 )
 
 var dialect = rdata.Dialect{Base: 8}
@@ -137,13 +140,13 @@ func (*Provider) TTL(asked uint32) uint32 { return min(asked, math.MaxInt32) }
 
 // Load implements providers.Batcher.
 func (*Provider) Load(change providers.Change) float64 {
-	values, characters := 0, 0
-	for _, step := range steps(change) {
+	all, values, characters := steps(change), 0, 0
+	for _, step := range all {
 		for _, value := range step.ResourceRecordSet.ResourceRecords {
 			values, characters = values+1, characters+len(*value.Value)
 		}
 	}
-	return max(float64(values)/batchValues, float64(characters)/batchCharacters)
+	return max(float64(values)/batchValues, float64(characters)/batchCharacters, float64(len(all))/batchChanges)
 }
 
 // steps gives a name's deletions, DS before NS, and then its creations.
@@ -180,17 +183,24 @@ func encode(records []providers.Record) *types.ResourceRecordSet {
 }
 
 // Write implements providers.Batcher. Its receipt is the change's ID.
-func (p *Provider) Write(ctx context.Context, origin zone.Name, changes []providers.Change) (string, error) {
+func (p *Provider) Write(ctx context.Context, origin zone.Name, all []providers.Change) (string, error) {
 	id, err := p.ZoneID(ctx, origin)
 	if err != nil {
 		return "", err
 	}
 	batch := &types.ChangeBatch{Comment: new("keyzone")}
-	for _, change := range changes {
+	for _, change := range all {
 		batch.Changes = append(batch.Changes, steps(change)...)
 	}
-	out, err := once(ctx, p, "ChangeResourceRecordSets", p.client.ChangeResourceRecordSets, &sdk.ChangeResourceRecordSetsInput{HostedZoneId: &id, ChangeBatch: batch})
+	cost := changes.Take(len(batch.Changes))
+	out, err := once(ctx, p, writeAction, p.client.ChangeResourceRecordSets, &sdk.ChangeResourceRecordSetsInput{HostedZoneId: &id, ChangeBatch: batch}, cost)
 	switch {
+	case errors.Is(err, errThrottled):
+		budget.Exhaust(ctx, p.account, changes)
+		return "", err
+	case errors.Is(err, providers.ErrRejected): // or singling out one name would take many times the batch
+		budget.Refund(ctx, p.account, cost)
+		return "", err
 	case err != nil:
 		return "", err
 	case out.ChangeInfo == nil || out.ChangeInfo.Id == nil:

@@ -1,6 +1,7 @@
 package clouds
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 )
@@ -18,6 +20,75 @@ type Cloudflare struct {
 	zones  []*cfZone
 	quota  int
 	lastID int
+	// limit is the calls in five minutes. An overrun refuses every call until locked.
+	limit    int
+	recent   window
+	locked   time.Time
+	pageSize int
+	flatten  bool
+}
+
+// SetLimit gives the user another number of calls in five minutes than 1,200.
+func (c *Cloudflare) SetLimit(calls int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.limit = calls
+}
+
+// SetPageSize gives lists of records smaller pages than they ask for.
+func (c *Cloudflare) SetPageSize(records int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.pageSize = records
+}
+
+// Mask sets the proxy and the flattening of the CNAME at a name, as the dashboard does.
+func (c *Cloudflare) Mask(name string, proxied, flattened bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, z := range c.zones {
+		for i := range z.records {
+			if r := &z.records[i]; r.Name == name && r.Type == "CNAME" {
+				if r.Proxied, r.Settings.Flatten = proxied, flattened; proxied {
+					r.TTL = 1
+				}
+			}
+		}
+	}
+}
+
+// Renumber gives every zone another ID, as if it had been made anew from an export.
+func (c *Cloudflare) Renumber() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, z := range c.zones {
+		z.ID += "-anew"
+	}
+}
+
+// FlattenAll sets the zones' own switch, of which a record shows nothing.
+func (c *Cloudflare) FlattenAll(on bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.flatten = on
+}
+
+func (c *Cloudflare) withinLimit(w http.ResponseWriter) bool {
+	const span = 5 * time.Minute
+	now := c.now()
+	if !now.Before(c.locked) && !c.recent.take(now, c.limit, span) {
+		c.locked = now.Add(span)
+	}
+	w.Header().Set("Ratelimit-Policy", fmt.Sprintf(`"default";q=%d;w=300`, c.limit))
+	if left := int(c.locked.Sub(now).Seconds()) + 1; now.Before(c.locked) {
+		c.overruns++
+		w.Header().Set("Ratelimit", fmt.Sprintf(`"default";r=0;t=%d`, left))
+		w.Header().Set("Retry-After", fmt.Sprint(left))
+		cfFail(w, cfError{http.StatusTooManyRequests, 971, "Please wait and consider throttling your request speed"})
+		return false
+	}
+	w.Header().Set("Ratelimit", fmt.Sprintf(`"default";r=%d;t=%d`, c.limit-len(c.recent), int(c.recent[0].Add(span).Sub(now).Seconds())+1))
+	return true
 }
 
 type cfZone struct {
@@ -28,12 +99,16 @@ type cfZone struct {
 }
 
 type cfRecord struct {
-	ID      string `json:"id"`
-	Type    string `json:"type"`
-	Name    string `json:"name"`
-	Content string `json:"content"`
-	TTL     uint32 `json:"ttl"`
-	Data    *struct {
+	ID       string `json:"id"`
+	Type     string `json:"type"`
+	Name     string `json:"name"`
+	Content  string `json:"content"`
+	TTL      uint32 `json:"ttl"`
+	Proxied  bool   `json:"proxied"`
+	Settings struct {
+		Flatten bool `json:"flatten_cname"`
+	} `json:"settings"`
+	Data *struct {
 		KeyTag     int    `json:"key_tag"`
 		Algorithm  int    `json:"algorithm"`
 		DigestType int    `json:"digest_type"`
@@ -50,19 +125,26 @@ type cfError struct {
 
 // NewCloudflare starts the model with the zones, whose names may repeat, and a quota of records for each.
 func NewCloudflare(t testing.TB, quota int, zones ...string) *Cloudflare {
-	c := &Cloudflare{quota: quota}
+	c := &Cloudflare{quota: quota, limit: 1200, pageSize: 5000}
 	for i, name := range zones {
 		c.zones = append(c.zones, &cfZone{ID: fmt.Sprint("zone-", i), Name: name, Nameservers: []string{"ns.cloud.example"}})
 	}
-	c.served = func(origin string) (records []dns.RR, ok bool) {
-		at := slices.IndexFunc(c.zones, func(z *cfZone) bool { return z.Name+"." == origin })
+	c.served = func(origin string, names []string) (records []dns.RR, ok bool) {
+		at := slices.IndexFunc(c.zones, func(z *cfZone) bool { return z.Name == origin[:len(origin)-1] })
 		for i := 0; at >= 0 && i < len(c.zones[at].records); i++ {
-			records = append(records, c.zones[at].records[i].rr)
+			r := &c.zones[at].records[i]
+			if slices.Contains(names, r.rr.Header().Name) && (r.Type != "CNAME" || !r.Proxied && !r.Settings.Flatten && !c.flatten) {
+				records = append(records, r.rr)
+			}
 		}
 		return records, at >= 0
 	}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /zones", func(w http.ResponseWriter, r *http.Request) {
+		if !r.URL.Query().Has("name") {
+			cfPage(w, r, c.zones, 50)
+			return
+		}
 		// One zone to a page, so that a second match is always on a later one.
 		cfPage(w, r, slices.DeleteFunc(slices.Clone(c.zones), func(z *cfZone) bool { return !strings.EqualFold(z.Name, r.URL.Query().Get("name")) }), 1)
 	})
@@ -83,7 +165,9 @@ func NewCloudflare(t testing.TB, quota int, zones ...string) *Cloudflare {
 			cfRefuse(w, r, Deny)
 			return
 		}
-		mux.ServeHTTP(w, r)
+		if c.withinLimit(w) {
+			mux.ServeHTTP(w, r)
+		}
 	}), cfRefuse)
 	return c
 }
@@ -111,7 +195,7 @@ func cfReply(w http.ResponseWriter, result, more string) {
 }
 
 func cfPage[T *cfZone | cfRecord](w http.ResponseWriter, r *http.Request, all []T, most int) {
-	page, size := number(r, "page", 1, 1<<20), number(r, "per_page", most, most)
+	page, size := number(r, "page", 1, 1<<20), number(r, "per_page", min(most, 100), most)
 	items := append([]T{}, all[min((page-1)*size, len(all)):min(page*size, len(all))]...)
 	text, _ := json.Marshal(items)
 	cfReply(w, string(text), fmt.Sprintf(`,"result_info":{"page":%d,"per_page":%d,"count":%d,"total_count":%d,"total_pages":%d}`,
@@ -132,7 +216,7 @@ func (c *Cloudflare) list(w http.ResponseWriter, r *http.Request, z *cfZone) {
 	for i := range records { // the API promises no case
 		records[i].Name = strings.ToUpper(records[i].Name[:1]) + records[i].Name[1:]
 	}
-	cfPage(w, r, records, 100)
+	cfPage(w, r, records, c.pageSize)
 }
 
 func (c *Cloudflare) usage(w http.ResponseWriter, _ *http.Request, z *cfZone) {
@@ -148,11 +232,13 @@ func (c *Cloudflare) dnssec(w http.ResponseWriter, _ *http.Request, z *cfZone) {
 }
 
 func (c *Cloudflare) batch(w http.ResponseWriter, r *http.Request, z *cfZone) {
-	var request struct{ Deletes, Patches, Puts, Posts []cfRecord }
-	decoder := json.NewDecoder(r.Body)
-	decoder.DisallowUnknownFields()
-	err := decoder.Decode(&request)
-	steps := slices.Concat(request.Deletes, request.Patches, request.Puts, request.Posts)
+	var request struct{ Deletes, Patches, Puts, Posts []json.RawMessage }
+	err := decodeStrictly(r.Body, &request)
+	texts := slices.Concat(request.Deletes, request.Patches, request.Puts, request.Posts)
+	steps := make([]cfRecord, len(texts))
+	for i, text := range texts {
+		err = cmp.Or(err, decodeStrictly(bytes.NewReader(text), &steps[i]))
+	}
 	if err != nil || len(steps) == 0 || len(steps) > 200 {
 		cfFail(w, cfError{http.StatusBadRequest, 1004, fmt.Sprintf("%d operations; %v", len(steps), err)})
 		return
@@ -164,6 +250,13 @@ func (c *Cloudflare) batch(w http.ResponseWriter, r *http.Request, z *cfZone) {
 			if at < 0 {
 				cfFail(w, cfError{http.StatusNotFound, 81044, "Record does not exist."})
 				return
+			}
+			if i < len(request.Deletes)+len(request.Patches) { // a patch keeps what it does not name
+				step.Proxied, step.Settings = records[at].Proxied, records[at].Settings
+				_ = json.Unmarshal(texts[i], &step)
+			}
+			if step.Proxied {
+				step.TTL = 1
 			}
 			if records = slices.Delete(records, at, at+1); i < len(request.Deletes) {
 				continue

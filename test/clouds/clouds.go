@@ -1,10 +1,13 @@
-// Package clouds runs strict models of the Cloudflare and Route 53 APIs on
+// Package clouds runs strict models of the DNS hosts' APIs on
 // loopback. Each enforces the documented limits, answers DNS queries for its
 // zones, and fails on demand. They share no code with the adapters.
 package clouds
 
 import (
+	"context"
+	"encoding/json"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -12,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -48,7 +52,7 @@ type Call struct {
 // Writes reports whether the call is meant to change records.
 func (c Call) Writes() bool { return c.Method != http.MethodGet }
 
-// Cloud is what both models have in common.
+// Cloud is what the models have in common.
 type Cloud struct {
 	// URL is the API's endpoint, and DNS the nameserver's address.
 	URL, DNS string
@@ -57,8 +61,11 @@ type Cloud struct {
 	calls  []Call
 	fault  func(Call) Fault
 	signed time.Time
-	// served gives a zone's records, and whether there is such a zone.
-	served func(origin string) ([]dns.RR, bool)
+	// now is the clock that the rate limits go by, and overruns counts the calls that they have refused.
+	now      func() time.Time
+	overruns int
+	// served gives a zone's records at the names, and whether there is such a zone.
+	served func(origin string, names []string) ([]dns.RR, bool)
 }
 
 // Fail has pick decide on each later call. It may block; nil ends the faults.
@@ -77,6 +84,49 @@ func (c *Cloud) Calls() []Call {
 	return calls
 }
 
+// UseClock has the rate limits go by another clock than the system's.
+func (c *Cloud) UseClock(now func() time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.now = now
+}
+
+// Overruns counts the calls that a rate limit has refused.
+func (c *Cloud) Overruns() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.overruns
+}
+
+// bucket is a rate limit that starts full, and refills steadily.
+type bucket struct {
+	size, perSecond, used float64
+	at                    time.Time
+}
+
+func (b *bucket) take(now time.Time, units int) bool {
+	b.used, b.at = max(0, b.used-now.Sub(b.at).Seconds()*b.perSecond), now
+	if b.used+float64(units) > b.size+1e-6 {
+		return false
+	}
+	b.used += float64(units)
+	return true
+}
+
+// window holds the times of the calls that a rate limit still counts.
+type window []time.Time
+
+func (w *window) take(now time.Time, size int, span time.Duration) bool {
+	for len(*w) > 0 && now.Sub((*w)[0]) >= span {
+		*w = (*w)[1:]
+	}
+	if len(*w) >= size {
+		return false
+	}
+	*w = append(*w, now)
+	return true
+}
+
 // Sign has the zones count as signed, and their answers carry a signature that expires then.
 func (c *Cloud) Sign(until time.Time) {
 	c.mu.Lock()
@@ -88,6 +138,7 @@ func (c *Cloud) Sign(until time.Time) {
 const DS = "2371 13 2 1F987CC6583E92DF0890718C42A1F987CC6583E92DF0890718C421F987CC6583"
 
 func (c *Cloud) start(t testing.TB, api http.Handler, refuse func(http.ResponseWriter, *http.Request, Fault)) {
+	c.now = time.Now
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		call, fault := Call{r.Method, r.URL.String(), time.Now()}, None
 		c.mu.Lock()
@@ -129,14 +180,19 @@ func (c *Cloud) answer(w dns.ResponseWriter, query *dns.Msg) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	reply, name, qtype := new(dns.Msg).SetRcode(query, dns.RcodeRefused), strings.ToLower(query.Question[0].Name), query.Question[0].Qtype
+	var path []string
 	for i, start := range dns.Split(name) {
 		origin := name[start:]
-		records, ok := c.served(origin)
+		path = append(path, origin)
+		records, ok := c.served(origin, path)
 		if !ok || i == 0 && qtype == dns.TypeDS {
 			continue
 		}
-		soa, _ := dns.NewRR(origin + " 1 SOA ns.cloud.example. admin.cloud.example. 1 7200 900 1209600 1")
-		ns, _ := dns.NewRR(origin + " 3600 NS ns.cloud.example.")
+		header := func(rrtype uint16, ttl uint32) dns.RR_Header {
+			return dns.RR_Header{Name: origin, Rrtype: rrtype, Class: dns.ClassINET, Ttl: ttl}
+		}
+		soa := &dns.SOA{Hdr: header(dns.TypeSOA, 1), Ns: "ns.cloud.example.", Mbox: "admin.cloud.example.", Serial: 1, Refresh: 7200, Retry: 900, Expire: 1209600, Minttl: 1}
+		ns := &dns.NS{Hdr: header(dns.TypeNS, 3600), Ns: "ns.cloud.example."}
 		if !slices.ContainsFunc(records, func(rr dns.RR) bool { return dns.IsDuplicate(rr, ns) }) {
 			records = append(records, ns)
 		}
@@ -165,6 +221,21 @@ func (c *Cloud) answer(w dns.ResponseWriter, query *dns.Msg) {
 	}
 	_ = w.WriteMsg(reply)
 }
+
+// servedAt gives the records at the names, of RRsets that are kept by their place.
+func servedAt[Set interface{ records() []dns.RR }](sets map[string]Set, names []string) (records []dns.RR) {
+	for _, name := range names {
+		at := place(name, "")
+		for _, rrtype := range recordTypes {
+			if set, ok := sets[at+rrtype]; ok {
+				records = append(records, set.records()...)
+			}
+		}
+	}
+	return records
+}
+
+var recordTypes = []string{"A", "AAAA", "CNAME", "DS", "MX", "NS", "TXT"}
 
 // txtStrings reads quoted strings, in which an escaped byte has three digits of the base.
 func txtStrings(text string, base int) (all []string, err error) {
@@ -196,7 +267,7 @@ func txtStrings(text string, base int) (all []string, err error) {
 
 // record gives what is served for one value.
 func record(name, rrtype string, ttl uint32, value string, base int) (dns.RR, error) {
-	if !slices.Contains([]string{"A", "AAAA", "CNAME", "DS", "MX", "NS", "TXT"}, rrtype) {
+	if !slices.Contains(recordTypes, rrtype) {
 		return nil, fmt.Errorf("the type %q is not supported", rrtype)
 	}
 	if rrtype != "TXT" {
@@ -216,4 +287,22 @@ func number(r *http.Request, name string, fallback, most int) int {
 		return fallback
 	}
 	return min(n, most)
+}
+
+func decodeStrictly[T any](body io.Reader, into *T) error {
+	decoder := json.NewDecoder(body)
+	decoder.DisallowUnknownFields()
+	return decoder.Decode(into)
+}
+
+// Clock stands still, and jumps ahead in place of each sleep, so that a test waits out no rate limit.
+type Clock struct{ skipped atomic.Int64 }
+
+// Now gives its time.
+func (c *Clock) Now() time.Time { return time.Unix(1<<31, c.skipped.Load()) }
+
+// Sleep returns at once.
+func (c *Clock) Sleep(ctx context.Context, d time.Duration) error {
+	c.skipped.Add(int64(d))
+	return context.Cause(ctx)
 }

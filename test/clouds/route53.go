@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 )
@@ -21,6 +22,72 @@ type Route53 struct {
 	// polls counts, for each change, how often it was asked for.
 	polls   map[string]int
 	pending int
+	// The account's two rate limits.
+	requests, changes bucket
+	// behind is how far its clock is behind this machine's, denied a name that the policy does not cover, and role the one role with access.
+	behind       time.Duration
+	denied, role string
+}
+
+const roleKeyID = "ASIAKEYZONEROLE"
+
+// SetClockBack makes this machine's clock seem ahead by so much.
+func (c *Route53) SetClockBack(by time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.behind = by
+}
+
+// DenyName has the policy refuse every batch that touches a name.
+func (c *Route53) DenyName(name string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.denied = dns.Fqdn(name)
+}
+
+// RequireRole gives access only to those who have assumed a role, with Secret as its external ID. STS is at the model's URL too.
+func (c *Route53) RequireRole(arn string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.role = arn
+}
+
+func (c *Route53) assumeRole(w http.ResponseWriter, r *http.Request) {
+	if r.FormValue("Action") != "AssumeRole" || r.FormValue("RoleArn") != c.role || r.FormValue("ExternalId") != Secret || r.FormValue("RoleSessionName") == "" {
+		awsRefuse(w, r, Deny)
+		return
+	}
+	fmt.Fprintf(w, `<AssumeRoleResponse><AssumeRoleResult><Credentials><AccessKeyId>%s</AccessKeyId><SecretAccessKey>%s</SecretAccessKey>
+<SessionToken>%[2]s</SessionToken><Expiration>%s</Expiration></Credentials></AssumeRoleResult></AssumeRoleResponse>`, roleKeyID, Secret, time.Now().Add(time.Hour).UTC().Format(time.RFC3339))
+}
+
+// admit checks who has signed a request and when, and the rate of requests.
+func (c *Route53) admit(w http.ResponseWriter, r *http.Request) bool {
+	keyID, now := KeyID, time.Now().Add(-c.behind)
+	if c.role != "" && r.URL.Path != "/" {
+		keyID = roleKeyID
+	}
+	w.Header().Set("Date", now.UTC().Format(http.TimeFormat))
+	switch signed, _ := time.Parse("20060102T150405Z", r.Header.Get("X-Amz-Date")); {
+	case !strings.HasPrefix(r.Header.Get("Authorization"), "AWS4-HMAC-SHA256 Credential="+keyID+"/"):
+		awsRefuse(w, r, Deny)
+	case signed.Sub(now) > 5*time.Minute:
+		awsFail(w, http.StatusForbidden, "SignatureDoesNotMatch", "Signature not yet current: "+r.Header.Get("X-Amz-Date"))
+	case now.Sub(signed) > 5*time.Minute:
+		awsFail(w, http.StatusForbidden, "SignatureDoesNotMatch", "Signature expired: "+r.Header.Get("X-Amz-Date"))
+	default:
+		return c.within(w, &c.requests, 1)
+	}
+	return false
+}
+
+func (c *Route53) within(w http.ResponseWriter, limit *bucket, units int) bool {
+	fits := limit.take(c.now(), units)
+	if !fits {
+		c.overruns++
+		awsFail(w, http.StatusBadRequest, "Throttling", "Rate exceeded")
+	}
+	return fits
 }
 
 type awsZone struct {
@@ -36,6 +103,8 @@ type awsSet struct {
 	Values  []awsValue `xml:"ResourceRecords>ResourceRecord"`
 	served  []dns.RR
 }
+
+func (s awsSet) records() []dns.RR { return s.served }
 
 type awsValue struct{ Value string }
 
@@ -54,7 +123,7 @@ func (c *Route53) StayPending(polls int) {
 
 // NewRoute53 starts the model with the zones, whose names may repeat.
 func NewRoute53(t testing.TB, zones ...string) *Route53 {
-	c := &Route53{polls: map[string]int{}}
+	c := &Route53{polls: map[string]int{}, requests: bucket{size: 50, perSecond: 10}, changes: bucket{size: 1500, perSecond: 100}}
 	for i, name := range zones {
 		ns, _ := record(name, "NS", 172800, "ns.cloud.example.", 8)
 		c.zones = append(c.zones, &awsZone{fmt.Sprint("Z", i), name + ".", map[string]awsSet{
@@ -62,15 +131,12 @@ func NewRoute53(t testing.TB, zones ...string) *Route53 {
 		}})
 	}
 	slices.SortStableFunc(c.zones, func(a, b *awsZone) int { return cmp.Compare(place(a.name, ""), place(b.name, "")) })
-	c.served = func(origin string) (records []dns.RR, ok bool) {
+	c.served = func(origin string, names []string) ([]dns.RR, bool) {
 		at := slices.IndexFunc(c.zones, func(z *awsZone) bool { return z.name == origin })
 		if at < 0 {
 			return nil, false
 		}
-		for _, set := range c.zones[at].sets {
-			records = append(records, set.served...)
-		}
-		return records, true
+		return servedAt(c.zones[at].sets, names), true
 	}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /2013-04-01/hostedzonesbyname", c.listZones)
@@ -87,12 +153,14 @@ func NewRoute53(t testing.TB, zones ...string) *Route53 {
 		})
 	}
 	c.start(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !strings.HasPrefix(r.Header.Get("Authorization"), "AWS4-HMAC-SHA256 Credential="+KeyID+"/") {
-			awsRefuse(w, r, Deny)
-			return
+		switch {
+		case !c.admit(w, r):
+		case r.URL.Path == "/":
+			c.assumeRole(w, r)
+		default:
+			r.URL.Path = strings.TrimSuffix(r.URL.Path, "/")
+			mux.ServeHTTP(w, r)
 		}
-		r.URL.Path = strings.TrimSuffix(r.URL.Path, "/")
-		mux.ServeHTTP(w, r)
 	}), awsRefuse)
 	return c
 }
@@ -188,6 +256,15 @@ func (c *Route53) change(w http.ResponseWriter, r *http.Request, z *awsZone) {
 	}
 	if err := xml.NewDecoder(r.Body).Decode(&request); err != nil || len(request.Changes) == 0 {
 		awsFail(w, http.StatusBadRequest, "InvalidInput", fmt.Sprint("no changes: ", err))
+		return
+	}
+	for _, change := range request.Changes {
+		if change.Set.Name == c.denied {
+			awsRefuse(w, r, Deny)
+			return
+		}
+	}
+	if !c.within(w, &c.changes, len(request.Changes)) {
 		return
 	}
 	sets, values, characters := maps.Clone(z.sets), 0, 0

@@ -60,6 +60,7 @@ var Secondaries = map[string]func(testing.TB, Secondary) *Daemon{
 var Primaries = map[string]func(testing.TB, Primary) *Daemon{
 	"knot": KnotPrimary,
 	"bind": BINDPrimary,
+	"pdns": PowerDNSPrimary,
 }
 
 // Transfer fetches a zone by AXFR from any server. It gives one sorted line per

@@ -1,4 +1,4 @@
-// Package pace keeps calls to a provider within its rate limit, and bounds their retries.
+// Package pace holds calls back when a provider asks for that, and bounds their retries.
 package pace
 
 import (
@@ -13,7 +13,7 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
+	"github.com/keyzone/keyzone/providers/budget"
 )
 
 // Timeout bounds one call.
@@ -22,41 +22,36 @@ const Timeout = 15 * time.Second
 // longestHold is the longest Retry-After that is waited out. A longer one is left to the next run.
 const longestHold = 30 * time.Second
 
-// Gate is one account's rate limit, shared by all its zones in this process.
+// Gate holds back one account's calls, in all its zones in this process, while the provider asks for a pause.
 type Gate struct {
-	limiter *rate.Limiter
-	mu      sync.Mutex
-	closed  time.Time
+	mu     sync.Mutex
+	closed time.Time
 }
 
-var (
-	gatesMu sync.Mutex
-	gates   = map[[sha256.Size]byte]*Gate{}
-)
+var gates sync.Map
 
 // For gives the gate of an account.
-func For(account string, perSecond float64, burst int) *Gate {
-	gatesMu.Lock()
-	defer gatesMu.Unlock()
-	key := sha256.Sum256([]byte(account))
-	if gates[key] == nil {
-		gates[key] = &Gate{limiter: rate.NewLimiter(rate.Limit(perSecond), burst)}
-	}
-	return gates[key]
+func For(account string) *Gate {
+	gate, _ := gates.LoadOrStore(sha256.Sum256([]byte(account)), &Gate{})
+	return gate.(*Gate)
 }
 
-// Pass waits for the turn of one call.
-func (g *Gate) Pass(ctx context.Context) error {
+// Pass waits for the turn of one call, and counts its costs at a service.
+func (g *Gate) Pass(ctx context.Context, service string, costs ...budget.Cost) error {
 	g.mu.Lock()
 	until := g.closed
 	g.mu.Unlock()
-	if time.Until(until) > longestHold {
+	latest := time.Now().Add(longestHold)
+	if budget.Of(ctx).Insist {
+		latest, _ = ctx.Deadline()
+	}
+	if until.After(latest) && until.After(time.Now()) {
 		return fmt.Errorf("the provider's rate limit is used up until %s UTC", until.UTC().Format(time.TimeOnly))
 	}
-	if err := Sleep(ctx, time.Until(until)); err != nil {
+	if err := Sleep(ctx, time.Until(until)); err != nil || len(costs) == 0 {
 		return err
 	}
-	return Sleep(ctx, g.limiter.Reserve().Delay())
+	return budget.Spend(ctx, service, costs...)
 }
 
 // Heed closes the gate for as long as a reply's Retry-After asks.
@@ -73,27 +68,49 @@ func (g *Gate) Heed(header http.Header) {
 	}
 }
 
+// ErrGaveUp says that every attempt has met a temporary failure.
+var ErrGaveUp = errors.New("gave up")
+
 // Backoff counts the attempts at one piece of work.
 type Backoff struct {
 	failures, conflicts int
 	first               time.Time
+	// cause is that of the last attempt that was not cut short.
+	cause error
 }
 
-// Wait pauses before the next attempt, or gives up with cause. A conflict shows
-// that the provider is up, so it earns more and quicker attempts.
+// Wait pauses before the next attempt, or gives up with cause. A conflict shows that the provider
+// is up, so it earns more and quicker attempts. Work that insists gives up only when ctx ends.
 func (b *Backoff) Wait(ctx context.Context, cause error, conflict bool) error {
-	count, limit, pause := &b.failures, 6, 100*time.Millisecond<<b.failures
-	if conflict {
-		count, limit, pause = &b.conflicts, 12, 5*time.Millisecond<<min(b.conflicts, 6)
-	}
-	if b.first.IsZero() {
+	const mostFailures, mostConflicts = 6, 12
+	if b.cause = cause; b.first.IsZero() {
 		b.first = time.Now()
 	}
-	if *count++; *count >= limit || time.Since(b.first) > longestHold {
-		return fmt.Errorf("gave up after %d attempts: %w", *count, cause)
+	late, pause := time.Since(b.first) > longestHold, 100*time.Millisecond<<min(b.failures, 4)
+	if conflict {
+		pause = 5 * time.Millisecond << min(b.conflicts, 6)
+		if b.conflicts++; b.conflicts >= mostConflicts || late && !budget.Of(ctx).Insist {
+			return fmt.Errorf("gave up after %d attempts: %w", b.conflicts, cause)
+		}
+	} else if b.failures++; (b.failures >= mostFailures || late) && !budget.Of(ctx).Insist {
+		return fmt.Errorf("%w after %d attempts: %w", ErrGaveUp, b.failures, cause)
 	}
-	return Sleep(ctx, pause/2+rand.N(pause/2))
+	return b.Explain(ctx, Sleep(ctx, pause/2+rand.N(pause/2)))
 }
+
+// Explain adds the last failure to the error of running out of time.
+func (b *Backoff) Explain(ctx context.Context, err error) error {
+	if b.cause == nil || err == nil || err != context.Cause(ctx) { //nolint:errorlint // one that wraps it has been explained
+		return err
+	}
+	return fmt.Errorf("%w; the last attempt ended in: %s", err, b.cause.Error())
+}
+
+// gaveUp is no longer temporary, so that no caller multiplies the attempts.
+type gaveUp string
+
+func (e gaveUp) Error() string      { return string(e) }
+func (gaveUp) Is(target error) bool { return target == ErrGaveUp }
 
 // Retry repeats a call that changes nothing, for as long as it fails with temporary.
 func Retry[T any](ctx context.Context, temporary error, call func() (T, error)) (T, error) {
@@ -101,10 +118,12 @@ func Retry[T any](ctx context.Context, temporary error, call func() (T, error)) 
 	for {
 		result, err := call()
 		if !errors.Is(err, temporary) {
-			return result, err
+			return result, backoff.Explain(ctx, err)
 		}
-		if err := backoff.Wait(ctx, err, false); err != nil {
-			return result, errors.New(err.Error()) // no longer temporary, so that no caller multiplies the attempts
+		if err := backoff.Wait(ctx, err, false); errors.Is(err, ErrGaveUp) {
+			return result, gaveUp(err.Error())
+		} else if err != nil {
+			return result, err
 		}
 	}
 }
