@@ -20,14 +20,35 @@ import (
 
 const reloadTimeout = time.Minute
 
-// Accounts holds the AWS clients of one run by endpoint, so that its zones fetch credentials once.
+// Accounts holds the clients of one run, so that its zones fetch credentials once, and share their searches for IDs.
 type Accounts struct {
-	mu  sync.Mutex
-	aws map[string]*route53.Provider
+	cloudflare clients[cloudflare.Options, *cloudflare.Provider]
+	route53    clients[route53.Options, *route53.Provider]
 }
 
 // New gives the accounts of one run.
-func New() *Accounts { return &Accounts{aws: map[string]*route53.Provider{}} }
+func New() *Accounts { return &Accounts{} }
+
+type clients[Options comparable, Client any] struct {
+	mu   sync.Mutex
+	open map[Options]Client
+}
+
+func (c *clients[Options, Client]) get(options Options, open func(Options) (Client, error)) (client Client, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	client, known := c.open[options]
+	if !known {
+		if client, err = open(options); err != nil {
+			return client, err
+		}
+		if c.open == nil {
+			c.open = map[Options]Client{}
+		}
+		c.open[options] = client
+	}
+	return client, nil
+}
 
 // Open makes no call. It goes by what z.Hosting has kept, such as the provider's ID for the zone.
 func (a *Accounts) Open(ctx context.Context, z *store.Zone, settings config.Settings, unseal func(string) ([]byte, error)) (providers.Provider, error) {
@@ -42,9 +63,18 @@ func (a *Accounts) Open(ctx context.Context, z *store.Zone, settings config.Sett
 		if err != nil {
 			return nil, err
 		}
-		return cloudflare.New(cloudflare.Options{Token: token, Endpoint: endpoint, ZoneID: zoneID})
+		client, err := a.cloudflare.get(cloudflare.Options{Token: token, Endpoint: endpoint}, cloudflare.New)
+		if err != nil {
+			return nil, err
+		}
+		return client.WithZoneID(zoneID), nil
 	case config.Route53:
-		return a.route53(ctx, endpoint, zoneID)
+		options := route53.Options{Endpoint: endpoint, Profile: string(provider.Profile), RoleARN: string(provider.RoleARN), ExternalID: string(provider.ExternalID)}
+		client, err := a.route53.get(options, func(options route53.Options) (*route53.Provider, error) { return route53.New(ctx, options) })
+		if err != nil {
+			return nil, err
+		}
+		return client.WithZoneID(zoneID), nil
 	case config.RFC2136:
 		if z.Leaving != nil {
 			settings.TSIG = z.Leaving.TSIG
@@ -66,17 +96,4 @@ func (a *Accounts) Open(ctx context.Context, z *store.Zone, settings config.Sett
 		}
 	}
 	return zonefile.New(options), nil
-}
-
-func (a *Accounts) route53(ctx context.Context, endpoint, zoneID string) (*route53.Provider, error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.aws[endpoint] == nil {
-		provider, err := route53.New(ctx, route53.Options{Endpoint: endpoint})
-		if err != nil {
-			return nil, err
-		}
-		a.aws[endpoint] = provider
-	}
-	return a.aws[endpoint].WithZoneID(zoneID), nil
 }

@@ -33,7 +33,7 @@ One whose new key is still pending gets no second one.`,
 			ctx := command.Context()
 			return a.withState(ctx, func(s *state.State) error {
 				done := collectEntries(s)
-				if len(patterns) > 0 {
+				if run.routine = len(patterns) == 0; !run.routine {
 					names, err := match.Names(ctx, s.Store(), config.Everything(), patterns)
 					if err != nil {
 						return err

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/keyzone/keyzone/internal/backup"
 	"github.com/keyzone/keyzone/internal/console"
@@ -21,7 +22,10 @@ import (
 
 // runFlags is shared by the commands that end by doing all that is due.
 type runFlags struct {
-	wait console.DurationFlag
+	wait  console.DurationFlag
+	flags *pflag.FlagSet
+	// routine marks the run from cron, which must stay short.
+	routine bool
 	// plan is what apply has just stored.
 	plan *plan.Plan
 	// enrolment is what enroll has just stored.
@@ -32,8 +36,16 @@ type runFlags struct {
 }
 
 func (f *runFlags) register(command *cobra.Command) {
-	f.wait = console.DurationFlag(10 * time.Second)
-	command.Flags().Var(&f.wait, "wait", "how long to wait for nameservers to show a change")
+	f.wait, f.flags = console.DurationFlag(10*time.Second), command.Flags()
+	f.flags.Var(&f.wait, "wait", "how long to wait for nameservers to show a change; unless given, longer at a provider that needs it")
+}
+
+func (f *runFlags) options() schedule.Options {
+	applied := f.plan != nil
+	return schedule.Options{
+		Wait: time.Duration(f.wait), FitWait: !f.routine && f.flags != nil && !f.flags.Changed("wait"), Patient: !f.routine, FinishSwaps: true,
+		AskParents: applied, LookedBack: applied, ListAll: applied || f.restoration != nil || f.recovery != nil,
+	}
 }
 
 // entries collects what a command has done, as the audit trail has it.
@@ -60,12 +72,13 @@ type runResult struct {
 	Done        []store.Entry          `json:"done"`
 	Unconfirmed []observe.Confirmation `json:"unconfirmed"`
 	Failures    []string               `json:"failures"`
+	PutOff      []string               `json:"put_off,omitempty"`
 }
 
 // runDue does all that is due, and reports it. It prints nothing if there was nothing to do, for cron's sake.
 func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *entries) error {
 	shown := a.ShowProgress("signing, publishing and confirming")
-	report, err := newScheduler(s, a.Logger()).RunDue(ctx, schedule.Options{Wait: time.Duration(flags.wait), FinishSwaps: true, AskParents: flags.plan != nil})
+	report, err := newScheduler(s, a.Logger()).RunDue(ctx, flags.options())
 	shown.Stop()
 	if err != nil {
 		report.Failures = append(report.Failures, err)
@@ -74,7 +87,7 @@ func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *
 		report.Failures = append(report.Failures, errors.New(flags.plan.Refused[i]))
 	}
 	if a.JSON {
-		result := runResult{flags.plan, flags.enrolment, flags.restoration, flags.recovery, done.all, append([]observe.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures)}
+		result := runResult{flags.plan, flags.enrolment, flags.restoration, flags.recovery, done.all, append([]observe.Confirmation{}, report.Unconfirmed...), errorTexts(report.Failures), report.PutOff}
 		if err := console.PrintJSON(a.Console, result); err != nil {
 			return err
 		}
@@ -91,12 +104,18 @@ func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *
 			a.Remark("  %s", server)
 		}
 	}
+	if len(report.PutOff) > 0 {
+		a.Remark("%s", report.PutOff[0])
+	}
+	if more := len(report.PutOff) - 1; more > 0 {
+		a.Remark("and so are %d more; a later run goes on with them", more)
+	}
 	a.ComplainOfAll(report.Failures)
 	a.tellHook(ctx, s)
 	switch {
 	case len(report.Failures) > 0:
 		return console.Exit(console.ExitFailed)
-	case len(report.Unconfirmed) > 0:
+	case len(report.Unconfirmed)+len(report.PutOff) > 0:
 		return console.Exit(console.ExitOutstanding)
 	}
 	return nil

@@ -2,8 +2,10 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"net/url"
 	"slices"
+	"time"
 
 	"github.com/keyzone/keyzone/zone"
 )
@@ -30,6 +32,10 @@ type Provider struct {
 	ZoneID   Template `json:"zone_id,omitempty"`
 	Token    Secret   `json:"token,omitzero"`
 
+	Profile    Template `json:"profile,omitempty"`
+	RoleARN    Template `json:"role_arn,omitempty"`
+	ExternalID Template `json:"external_id,omitempty"`
+
 	Path   string   `json:"path,omitempty"`
 	Reload []string `json:"reload,omitempty"`
 	// NegativeTTL stands in for the SOA's, where no server is asked.
@@ -44,9 +50,28 @@ func (p *Provider) SamePlace(other *Provider) bool {
 	return p.Type == other.Type && p.Server == other.Server && p.Endpoint == other.Endpoint && p.ZoneID == other.ZoneID && p.Path == other.Path
 }
 
+// Service names what the zones that share its fate have in common: an outage, or a rate limit. nil is keyzone's own server.
+func (p *Provider) Service() string {
+	if p == nil {
+		return ""
+	}
+	return fmt.Sprint([]Template{Template(p.Type), p.Server, p.Endpoint, Template(p.Path), p.Profile, p.RoleARN})
+}
+
+// UsualWait is how long a change may well take to reach all the provider's nameservers. It is 0 where that is at once.
+func (p *Provider) UsualWait() time.Duration {
+	switch {
+	case p == nil || p.Type == RFC2136 || p.Type == ZoneFile:
+		return 0
+	case p.Type == Cloudflare:
+		return 30 * time.Second
+	}
+	return 2 * time.Minute
+}
+
 // Expand gives the provider with its environment variables put in, and checked.
 func (p Provider) Expand() (Provider, error) {
-	for _, setting := range []*Template{&p.Server, &p.Endpoint, &p.ZoneID} {
+	for _, setting := range []*Template{&p.Server, &p.Endpoint, &p.ZoneID, &p.Profile, &p.RoleARN, &p.ExternalID} {
 		text, err := setting.Expand()
 		if err != nil {
 			return p, err

@@ -173,23 +173,20 @@ func (o *Observer) referralTo(ctx context.Context, z *store.Zone, resolver strin
 		all.Set = parent.stored.Set(dns.TypeNS)
 	}
 	all.Glue, err = map[zone.Name][]string{}, errors.New("the parent zone has no nameserver")
-	var mu sync.Mutex
-	var asked sync.WaitGroup
 	answered := parent.stored != nil
+	var servers []query.Server
 	for _, server := range parent.servers {
-		asked.Go(func() {
-			answer, failure := parent.network.Ask(ctx, server.Reachable()[0], z.Name(), dns.TypeNS)
-			mu.Lock()
-			defer mu.Unlock()
-			if failure != nil {
-				err = fmt.Errorf("asking %s for the delegation: %w", server.Name, failure)
-				return
-			}
-			answered, all.Set.TTL, all.Set.Data = true, max(all.Set.TTL, answer.Set.TTL), slices.Concat(all.Set.Data, answer.Set.Data)
-			maps.Copy(all.Glue, answer.Glue)
-		})
+		servers = append(servers, query.Server{Name: server.Name, Addresses: server.Reachable()[:1]})
 	}
-	if asked.Wait(); answered {
+	for _, reply := range askEach(ctx, parent.network, servers, z.Name(), dns.TypeNS) {
+		if reply.Err != nil {
+			err = fmt.Errorf("asking %s for the delegation: %w", reply.server, reply.Err)
+			continue
+		}
+		answered, all.Set.TTL, all.Set.Data = true, max(all.Set.TTL, reply.Set.TTL), slices.Concat(all.Set.Data, reply.Set.Data)
+		maps.Copy(all.Glue, reply.Glue)
+	}
+	if answered {
 		return all, nil
 	}
 	return all, err
@@ -207,18 +204,11 @@ func (o *Observer) reach(ctx context.Context, resolver string, origin, name zone
 			return h
 		}
 	}
-	addresses = query.Server{Addresses: addresses}.Reachable()
-	answers, errs := make([]query.Answer, len(addresses)), make([]error, len(addresses))
-	var asked sync.WaitGroup
-	for i, address := range addresses {
-		asked.Go(func() { answers[i], errs[i] = askSOA(ctx, o.network, address, origin) })
-	}
-	asked.Wait()
-	for i, address := range addresses {
-		if errs[i] != nil {
-			h.problem = fmt.Errorf("at %s, %w", address, errs[i])
+	for _, reply := range askEach(ctx, o.network, []query.Server{{Addresses: addresses}}, origin, dns.TypeSOA) {
+		if err := checkSOA(reply.Answer, reply.Err); err != nil {
+			h.problem = fmt.Errorf("at %s, %w", reply.address, err)
 		} else {
-			h.answering, h.soa = append(h.answering, address), append(h.soa, answers[i].Set)
+			h.answering, h.soa = append(h.answering, reply.address), append(h.soa, reply.Set)
 		}
 	}
 	h.dead = len(h.answering) == 0
@@ -227,8 +217,12 @@ func (o *Observer) reach(ctx context.Context, resolver string, origin, name zone
 
 func askSOA(ctx context.Context, network query.Network, address string, origin zone.Name) (query.Answer, error) {
 	answer, err := network.Ask(ctx, address, origin, dns.TypeSOA)
+	return answer, checkSOA(answer, err)
+}
+
+func checkSOA(answer query.Answer, err error) error {
 	if err == nil && len(answer.Set.Data) == 0 {
-		err = errors.New("it does not serve the zone")
+		return errors.New("it does not serve the zone")
 	}
-	return answer, err
+	return err
 }

@@ -78,7 +78,9 @@ func (e *expectation) judge(server string, foreign bool, answer query.Answer, er
 	case slices.ContainsFunc(e.want.Data, func(rdata []byte) bool {
 		return !providers.Holds(e.Type, served.Data, rdata) && !e.yields(server, rdata)
 	}):
-		e.shown = false
+		if e.shown = false; e.Type == dns.TypeCNAME && !e.Sent.IsZero() {
+			return "it does not yet serve the record at " + e.Name.Bare() + " as a CNAME, and never will if the provider flattens the zone's CNAMEs"
+		}
 		return "it does not yet serve the record at " + e.Name.Bare()
 	case len(e.want.Data) > 0 && served.TTL > e.TTL && e.Type != dns.TypeNS:
 		e.shown = false

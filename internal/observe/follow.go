@@ -115,11 +115,7 @@ func (f *follower) ask(ctx context.Context, l *lead, seen map[string]bool, cut s
 		return
 	}
 	answers, errs := make([]query.Answer, len(sources)), make([]error, len(sources))
-	var asked sync.WaitGroup
-	for i, s := range sources {
-		asked.Go(func() { answers[i], errs[i] = s.network.Ask(ctx, s.address, name, dns.TypeTXT) })
-	}
-	asked.Wait()
+	atOnce(len(sources), len(sources), func(i int) { answers[i], errs[i] = sources[i].network.Ask(ctx, sources[i].address, name, dns.TypeTXT) })
 	answered := false
 	for i, s := range sources {
 		referral, referred := errors.AsType[*query.Delegated](errs[i])

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
@@ -31,22 +30,19 @@ func (o *Observer) SignatureExpiries(ctx context.Context, z *store.Zone, pending
 	servers, _ := o.Servers(ctx, z) // the confirmation reports a failure
 	var mu sync.Mutex
 	expiries := map[zone.Name]time.Time{}
-	var group errgroup.Group
-	group.SetLimit(inFlight)
-	for i, p := range pending {
-		for j := 0; p.Identity != "" && j < len(servers) && ctx.Err() == nil; j++ {
-			group.Go(func() error {
-				answer, _ := o.network.Ask(ctx, servers[j].Reachable()[0], p.Name, p.Type)
-				if slices.ContainsFunc(answer.Set.Data, func(rdata []byte) bool { return !providers.Holds(p.Type, wants[i].Data, rdata) }) {
-					mu.Lock()
-					defer mu.Unlock()
-					expiries[p.Identity] = times.Later(expiries[p.Identity], answer.SignedUntil)
-				}
-				return nil
-			})
+	atOnce(len(pending)*len(servers), inFlight, func(n int) {
+		i, server := n/len(servers), servers[n%len(servers)]
+		p := pending[i]
+		if p.Identity == "" || ctx.Err() != nil {
+			return
 		}
-	}
-	_ = group.Wait()
+		answer, _ := o.network.Ask(ctx, server.Reachable()[0], p.Name, p.Type)
+		if slices.ContainsFunc(answer.Set.Data, func(rdata []byte) bool { return !providers.Holds(p.Type, wants[i].Data, rdata) }) {
+			mu.Lock()
+			defer mu.Unlock()
+			expiries[p.Identity] = times.Later(expiries[p.Identity], answer.SignedUntil)
+		}
+	})
 	return expiries
 }
 

@@ -7,7 +7,6 @@ import (
 	"sync"
 
 	"github.com/miekg/dns"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/config"
@@ -106,25 +105,19 @@ func (l LiveZone) ZoneKeys(ctx context.Context, origin zone.Name) (sets []zone.R
 // Lacks gives the nodes' key records that some server does not show, or that no server does.
 func (l LiveZone) Lacks(ctx context.Context, nodes []*dnssec.Node) (absent []Absent) {
 	const inFlight = 16
-	var mu sync.Mutex
-	var group errgroup.Group
-	group.SetLimit(inFlight)
+	var held []zone.Record
 	for _, node := range nodes {
-		for _, record := range keyrecord.Split([]zone.RRset{node.Set(dns.TypeTXT), node.Set(dns.TypeCNAME)}) {
-			if !keyrecord.HoldsKey(record) {
-				continue
-			}
-			group.Go(func() error {
-				if keys := keyrecord.Fingerprints(record); !l.shows(ctx, record, keys) {
-					mu.Lock()
-					defer mu.Unlock()
-					absent = append(absent, Absent{record.Name, dns.Type(record.Type).String() + keyrecord.DescribeKeys(record), keys})
-				}
-				return nil
-			})
-		}
+		held = append(held, keyrecord.Split([]zone.RRset{node.Set(dns.TypeTXT), node.Set(dns.TypeCNAME)})...)
 	}
-	_ = group.Wait()
+	var mu sync.Mutex
+	atOnce(len(held), inFlight, func(i int) {
+		record := held[i]
+		if keys := keyrecord.Fingerprints(record); keyrecord.HoldsKey(record) && !l.shows(ctx, record, keys) {
+			mu.Lock()
+			defer mu.Unlock()
+			absent = append(absent, Absent{record.Name, dns.Type(record.Type).String() + keyrecord.DescribeKeys(record), keys})
+		}
+	})
 	return absent
 }
 

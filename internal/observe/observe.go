@@ -13,6 +13,7 @@ type Observer struct {
 	state       *state.State
 	network     query.Network
 	delegations delegationCache
+	hosts       hostCache
 }
 
 // New gives an observer that asks through network.

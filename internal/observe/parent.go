@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 
 	"github.com/miekg/dns"
 
@@ -27,10 +26,10 @@ func (o *Observer) ParentDS(ctx context.Context, child config.Zone, resolver str
 		look.Answered = []zone.RRset{parent.stored.Set(dns.TypeDS)}
 	}
 	for _, reply := range askEach(ctx, parent.network, parent.servers, child.Name, dns.TypeDS) {
-		if reply.err != nil {
-			look.Err = fmt.Errorf("asking %s for the DS: %w", reply.server, reply.err)
+		if reply.Err != nil {
+			look.Err = fmt.Errorf("asking %s for the DS: %w", reply.server, reply.Err)
 		} else {
-			look.Answered = append(look.Answered, reply.set)
+			look.Answered = append(look.Answered, reply.Set)
 		}
 	}
 	if look.Err == nil {
@@ -46,32 +45,28 @@ func (o *Observer) KeyTTL(ctx context.Context, declared config.Zone, resolver st
 		servers = append(servers, serversAt(host.answering)...)
 	}
 	for _, reply := range askEach(ctx, o.network, servers, declared.Name, dns.TypeDNSKEY) {
-		ttl = max(ttl, reply.set.TTL)
+		ttl = max(ttl, reply.Set.TTL)
 	}
 	return ttl
 }
 
-type setReply struct {
-	server string
-	set    zone.RRset
-	err    error
+// reply is what one address has answered.
+type reply struct {
+	query.Reply
+	server, address string
 }
 
 // askEach asks every address of the servers at once.
-func askEach(ctx context.Context, network query.Network, servers []query.Server, name zone.Name, rrtype uint16) (replies []*setReply) {
-	var asked sync.WaitGroup
+func askEach(ctx context.Context, network query.Network, servers []query.Server, name zone.Name, rrtype uint16) (replies []reply) {
 	for _, server := range servers {
 		for _, address := range server.Reachable() {
-			reply := &setReply{server: server.Name}
-			replies = append(replies, reply)
-			asked.Go(func() {
-				answer, err := network.Ask(ctx, address, name, rrtype)
-				reply.set, reply.err = answer.Set, err
-				reply.set.Sort()
-			})
+			replies = append(replies, reply{server: server.Name, address: address})
 		}
 	}
-	asked.Wait()
+	atOnce(len(replies), len(replies), func(i int) {
+		replies[i].Answer, replies[i].Err = network.Ask(ctx, replies[i].address, name, rrtype)
+		replies[i].Set.Sort()
+	})
 	return replies
 }
 

@@ -169,19 +169,18 @@ func (o *Observer) readLive(ctx context.Context, address string, names []zone.Na
 	const inFlight = 16
 	live := change.Live{}
 	var mu sync.Mutex
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(inFlight)
-	for _, name := range names {
-		group.Go(func() error {
-			answer, err := o.network.Ask(ctx, address, name, dns.TypeTXT)
-			if _, cut := errors.AsType[*query.Delegated](err); cut {
-				return nil
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			live[name] = keyrecord.Split([]zone.RRset{answer.Set, answer.Alias})
-			return err
-		})
-	}
-	return live, group.Wait()
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	atOnce(len(names), inFlight, func(i int) {
+		answer, err := o.network.Ask(ctx, address, names[i], dns.TypeTXT)
+		if _, cut := errors.AsType[*query.Delegated](err); cut {
+			return
+		} else if err != nil {
+			fail(err)
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		live[names[i]] = keyrecord.Split([]zone.RRset{answer.Set, answer.Alias})
+	})
+	return live, context.Cause(ctx)
 }

@@ -6,8 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/declare"
@@ -20,7 +18,7 @@ import (
 func (p *Planner) LookForRollback(ctx context.Context) error {
 	var zones []*store.Zone
 	if err := p.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
-		zones, err = tx.Zones()
+		zones, err = tx.ServedZones()
 		return err
 	}); err != nil {
 		return err
@@ -37,24 +35,36 @@ func (p *Planner) findTaken(ctx context.Context, declaration *declare.Declaratio
 		return nil, err
 	}
 	taken, session := map[zone.Name]bool{}, p.publisher.Begin(publish.Options{})
+	byService := map[string][]*store.Zone{}
+	for z := range fresh {
+		byService[z.Config.Provider.Service()] = append(byService[z.Config.Provider.Service()], z)
+	}
 	var mu sync.Mutex
-	var group errgroup.Group
-	group.SetLimit(zonesAtOnce)
-	for z, sets := range fresh {
-		group.Go(func() error {
-			const patience = 10 * time.Second
-			limited, cancel := context.WithTimeout(ctx, patience)
+	var services sync.WaitGroup
+	for service, zones := range byService {
+		services.Go(func() {
+			// Nothing is stored before this ends, so a provider that is down must not keep other zones waiting.
+			const firstAnswer, patience = 3 * time.Second, 10 * time.Second
+			limited, cancel := context.WithTimeout(ctx, firstAnswer)
 			defer cancel()
-			names, _ := session.Taken(limited, z, cfg.Settings, sets)
-			mu.Lock()
-			defer mu.Unlock()
-			for _, name := range names {
-				taken[name] = true
+			alone := len(zones) <= zonesAtOnce && !slices.ContainsFunc(cfg.Zones, func(z config.Zone) bool { return z.Provider.Service() != service })
+			if !alone && !session.Answers(limited, zones[0], cfg.Settings) {
+				return
 			}
-			return nil
+			eachZone(zones, func(_ int, z *store.Zone) {
+				limited, cancel := context.WithTimeout(ctx, patience)
+				defer cancel()
+				names, _ := session.Taken(limited, z, cfg.Settings, fresh[z])
+				mu.Lock()
+				defer mu.Unlock()
+				for _, name := range names {
+					taken[name] = true
+				}
+			})
 		})
 	}
-	return taken, group.Wait()
+	services.Wait()
+	return taken, nil
 }
 
 // freshRecords gives, for each provider's zone, the first records of its new identities and its new policies.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -15,6 +16,7 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -99,7 +101,11 @@ func (s *Session) compareIfAhead(ctx context.Context, z *store.Zone, found []pro
 	}); err != nil || !ahead && !rolledBack {
 		return err
 	}
-	return s.repairZone(ctx, z, settings)
+	l, err := s.look(ctx, z, settings)
+	if err != nil {
+		return err
+	}
+	return s.repairZone(ctx, l)
 }
 
 // WriteCounter brings a zone's counter up to its last revocation. A failure is only noted for
@@ -133,7 +139,10 @@ func (s *Session) WriteCounter(ctx context.Context, zoneID int64) error {
 	if err := s.state.Write(ctx, store.Urgent, prepare); err != nil || z == nil {
 		return err
 	}
-	failure := s.putCounter(ctx, z, &head, next)
+	failure := s.putCounter(s.spending(ctx, false), z, &head, next)
+	if errors.Is(failure, budget.ErrSpent) {
+		return nil // the next run with room writes it
+	}
 	return s.state.Write(context.WithoutCancel(ctx), store.Urgent, func(ch *change.Change) error {
 		opened, err := ch.Zone(zoneID)
 		if err != nil || opened == nil {

@@ -3,6 +3,7 @@ package publish
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/miekg/dns"
@@ -10,6 +11,7 @@ import (
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -23,6 +25,9 @@ func (l *listing) describe(ctx context.Context, nameservers Nameservers, z *stor
 			return err
 		}
 		described, err := describer.Describe(ctx, z.Name())
+		if errors.Is(err, budget.ErrSpent) {
+			return err
+		}
 		if len(described.Nameservers) > 0 {
 			l.hosting.Nameservers = described.Nameservers
 		}

@@ -1,51 +1,28 @@
 package publish
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fields"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/zone"
 )
 
-// listingLog remembers, across a scheduler's runs, when each zone is next to be listed.
-type listingLog struct {
-	mu    sync.Mutex
-	zones map[int64]lastListing
-}
-
-type lastListing struct {
-	// layout is the declaration that it went by, and next an uptime.
-	layout int64
-	next   time.Duration
-	err    error
-}
-
-func (l *listingLog) get(zoneID int64) lastListing {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.zones[zoneID]
-}
-
-func (l *listingLog) set(zoneID int64, last lastListing) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.zones[zoneID] = last
-}
-
-// RepairDrift lists a zone, if its turn has come, and makes pending what has drifted.
-// Until its next turn, it gives the error of the last listing.
+// RepairDrift looks at a zone through DNS, which costs no call. It lists the zone if that shows
+// something new or the zone's turn has come, and then makes pending what has drifted.
+// Until a scheduler's next look, it gives the error of the last.
 func (s *Session) RepairDrift(ctx context.Context, z *store.Zone, settings config.Settings, layout int64) error {
 	last, every := s.listings.get(z.ID), s.options.ListEvery
-	if start := s.state.Uptime(); every == 0 || start >= last.next || last.layout != layout {
-		last = lastListing{layout, start + every, s.repairZone(ctx, z, settings)}
+	if start := s.state.Uptime(); every == 0 || start >= last.next || last.layout != layout || s.hasTurn(z) {
+		last = lastListing{layout, start + every, s.lookAndRepair(s.spending(ctx, false), z, settings)}
 		// A provider that is slow to fail must not take all of the scheduler's time.
 		if end := s.state.Uptime(); last.err != nil {
 			last.next = end + min(2*(end-start), every)
@@ -55,11 +32,34 @@ func (s *Session) RepairDrift(ctx context.Context, z *store.Zone, settings confi
 	return last.err
 }
 
-func (s *Session) repairZone(ctx context.Context, stored *store.Zone, settings config.Settings) error {
-	l, err := s.list(ctx, *stored, settings)
+func (s *Session) lookAndRepair(ctx context.Context, z *store.Zone, settings config.Settings) error {
+	seen, err := s.look(ctx, z, settings)
 	if err != nil {
 		return err
 	}
+	switch {
+	case s.options.ListAll || z.Config.Provider.Type == config.ZoneFile || !z.Hosting.Listed && z.Failure == "" || seen.isNews() && z.Failure == "":
+		return s.repairZone(ctx, seen)
+	case z.Failure != "" && !s.hasTurn(z):
+		return s.retry(z, func() error { return s.repairZone(ctx, seen) })
+	case s.hasTurn(z):
+		if err := s.repairZone(ctx, seen); z.Failure != "" || !errors.Is(err, budget.ErrSpent) {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Session) repairZone(ctx context.Context, seen *look) error {
+	stored := seen.zone
+	l, err := s.list(ctx, seen)
+	if err == nil {
+		err = cmp.Or(l.describe(ctx, s.nameservers, stored), s.restAfter(ctx, stored, len(l.listed)))
+	}
+	if err != nil {
+		return err
+	}
+	l.hosting.Seen = seen.digestAfter(len(l.drift) > 0)
 	s.mu.Lock()
 	s.checked[stored.ID] = true
 	s.mu.Unlock()
@@ -150,8 +150,13 @@ type Drift struct {
 // Preview lists a zone, and writes nothing. It gives the drift, and warnings: one if the zone,
 // with so many records added, is near its quota.
 func (s *Session) Preview(ctx context.Context, z store.Zone, settings config.Settings, added int) (drifted []Drift, warnings []string, err error) {
-	const nearPercent = 80
-	l, err := s.list(ctx, z, settings)
+	const nearPercent, smallestQuota = 80, 200
+	ctx = s.spending(ctx, false)
+	seen, err := s.look(ctx, &z, settings)
+	if err != nil {
+		return nil, nil, err
+	}
+	l, err := s.list(ctx, seen)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -166,7 +171,11 @@ func (s *Session) Preview(ctx context.Context, z store.Zone, settings config.Set
 	for _, d := range l.drift {
 		drifted = append(drifted, Drift{d.Want.Name, d.String()})
 	}
-	if describer, ok := l.adapter.(providers.Describer); ok {
+	for _, key := range l.unserved {
+		drifted = append(drifted, Drift{key.Name, describeUnserved(key.Type)})
+	}
+	// The quota can cost a call.
+	if describer, ok := l.adapter.(providers.Describer); ok && (added > 0 || 100*len(l.listed) >= nearPercent*smallestQuota) {
 		if used, limit := describer.Quota(ctx, z.Name(), l.listed); limit > 0 && 100*(used+added) >= nearPercent*limit {
 			warnings = append(warnings, fmt.Sprintf(
 				"%s would hold %d records of its quota of %d; to outgrow it, add a child zone such as _saip.%[1]s under `zones:`, and keyzone delegates it",

@@ -3,7 +3,6 @@ package publish
 import (
 	"context"
 	"fmt"
-	"maps"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/change"
@@ -35,7 +34,7 @@ func (s *Session) openHost(ctx context.Context, z *store.Zone, settings config.S
 		return nil, err
 	}
 	h := &host{providers.New(adapter, z.Name()), adapter}
-	h.Rounding = maps.Clone(z.Hosting.Rounding)
+	h.Rounding = s.roundingFor(z)
 	return h, nil
 }
 
@@ -54,6 +53,6 @@ func (s *Session) limit(ctx context.Context, z *store.Zone) (context.Context, co
 	if !s.options.Urgent || z.Config.Provider.Type == config.ZoneFile {
 		return ctx, func() {}
 	}
-	wait := max(s.options.Wait, least)
-	return context.WithTimeoutCause(ctx, wait, fmt.Errorf("%s did not take the change within %v", z.Config.Provider.Type, wait))
+	cause := fmt.Errorf("%s did not take the change within %v", z.Config.Provider.Type, max(s.options.Wait, least))
+	return context.WithTimeoutCause(ctx, max(time.Until(s.deadline), least), cause)
 }

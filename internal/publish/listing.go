@@ -2,26 +2,34 @@ package publish
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/dnssec"
-	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/zone"
 )
 
-// listing is one whole reading of a provider's zone, compared with the state.
-type listing struct {
-	*host
+// comparison is records of a zone, from its provider or from DNS, held against the state.
+type comparison struct {
 	listed  []providers.Record
 	hosting store.Hosting
 	drift   []drift
 	// marked lists the names at which a revocation marker has taken the place of a key.
 	marked []zone.Name
+}
+
+// listing is one whole reading of a provider's zone.
+type listing struct {
+	*host
+	comparison
+	// unserved lists the RRsets that the provider holds, and its nameserver lacks.
+	unserved []providers.Key
 }
 
 // drift is an RRset that someone else has altered.
@@ -35,6 +43,8 @@ func (d drift) String() string {
 	switch {
 	case d.revoked:
 		return "its " + rrtype + " RRset holds a revoked key"
+	case len(d.Edit.Remove) > 0 && d.Edit.Remove[0].Masked != "":
+		return "its " + rrtype + " record is " + d.Edit.Remove[0].Masked + ", and so is not served as one"
 	case d.Missing:
 		return "a " + rrtype + " record is missing or altered"
 	case len(d.Edit.Add) > 0:
@@ -43,49 +53,80 @@ func (d drift) String() string {
 	return "a " + rrtype + " record stands twice"
 }
 
-// list reads a whole zone, and writes nothing. A zone with no ID has nothing at the provider yet.
-func (s *Session) list(ctx context.Context, stored store.Zone, settings config.Settings) (*listing, error) {
-	// The state is read first: a change that overtakes the listing then shows as one of the state, and not as drift.
-	wants, pending, err := s.published(ctx, stored.ID)
-	if err != nil {
+// list reads a whole zone, and writes nothing.
+func (s *Session) list(ctx context.Context, seen *look) (*listing, error) {
+	l := &listing{comparison: comparison{hosting: seen.zone.Hosting}}
+	if err := s.unlessDown(seen.zone, func() error { return s.fetch(ctx, seen, l) }); err != nil {
 		return nil, err
 	}
-	l := &listing{hosting: stored.Hosting}
-	stored.Hosting.ZoneID = "" // the zone may have been made anew, or have a twin by now
-	if l.host, err = s.openHost(ctx, &stored, settings); err != nil {
+	if err := s.compare(ctx, &l.comparison, l.Engine, seen.wants, seen.pending); err != nil {
 		return nil, err
 	}
-	if l.listed, err = l.List(ctx); err != nil {
-		return nil, err
+	hidden := l.findCuts(seen.zone.Name(), seen.wants)
+	explained := map[providers.Key]bool{}
+	for _, d := range l.drift {
+		explained[d.Want.Key] = true
 	}
-	revoked, err := s.revokedAmong(ctx, l.listed)
-	if err != nil {
-		return nil, err
-	}
-	for _, record := range l.listed {
-		if _, ours := pending[record.Key]; !ours && revoked.Has(plain(record)) {
-			wants, pending[record.Key] = append(wants, providers.Want{Key: record.Key}), nil
+	for _, d := range seen.drift {
+		if d.Missing && !explained[d.Want.Key] && !hidden[d.Want.Name] {
+			l.unserved = append(l.unserved, d.Want.Key)
+			l.conflict(d.Want.Name.Bare() + ": " + describeUnserved(d.Want.Type))
 		}
 	}
-	l.hosting.Warnings, l.hosting.Conflicts = nil, nil
-	claim := func(want providers.Want, record providers.Record) bool {
-		return isOurs(want, record, revoked)
+	return l, nil
+}
+
+func describeUnserved(rrtype uint16) string {
+	text := "the provider holds its " + dns.Type(rrtype).String() + " record, but a nameserver does not serve it"
+	if rrtype == dns.TypeCNAME {
+		return text + "; turn off the flattening of CNAMEs for the zone"
 	}
-	outcomes := l.Diff(l.listed, wants, claim)
-	for i, outcome := range outcomes {
-		if reviewed, refusal := review(outcome, false, true); refusal == nil {
-			wants[i] = reviewed
+	return text
+}
+
+// fetch goes by the ID that the state has for the zone, unless that fails or DNS disagrees:
+// the zone may have been made anew, or have a twin by now.
+func (s *Session) fetch(ctx context.Context, seen *look, l *listing) (err error) {
+	z := *seen.zone
+	if len(z.Lagging) > 0 || len(seen.drift) > 0 {
+		z.Hosting.ZoneID = ""
+	}
+	for ; ; z.Hosting.ZoneID = "" {
+		if l.host, err = s.openHost(ctx, &z, seen.settings); err != nil {
+			return err
+		}
+		l.listed, err = l.List(ctx)
+		if err == nil || z.Hosting.ZoneID == "" || z.Config.Provider.ZoneID != "" || errors.Is(err, providers.ErrGaveUp) || errors.Is(err, budget.ErrSpent) {
+			return err
 		}
 	}
-	for _, outcome := range l.Diff(l.listed, wants, claim) {
+}
+
+// compare finds the drift and the conflicts in c.listed. pending has the key of each of the wants.
+func (s *Session) compare(ctx context.Context, c *comparison, engine *providers.Engine, wants []providers.Want, pending map[providers.Key]*store.Pending) error {
+	revoked, err := s.revokedAmong(ctx, c.listed)
+	if err != nil {
+		return err
+	}
+	wants, copies := slices.Clone(wants), map[providers.Key]bool{}
+	for _, record := range c.listed {
+		if _, ours := pending[record.Key]; !ours && !copies[record.Key] && revoked.Has(plain(record)) {
+			wants, copies[record.Key] = append(wants, providers.Want{Key: record.Key}), true
+		}
+	}
+	c.hosting.Warnings, c.hosting.Conflicts = nil, nil
+	claim := func(want providers.Want, record providers.Record) bool { return isOurs(want, record, revoked) }
+	for _, outcome := range engine.Diff(c.listed, wants, claim) {
+		if reviewed, refusal := review(outcome, false, true); refusal == nil && len(reviewed.Data) != len(outcome.Want.Data) {
+			outcome = engine.Diff(outcome.Edit.Old, []providers.Want{reviewed}, claim)[0]
+		}
 		d, p := drift{outcome, slices.ContainsFunc(plainRecords(outcome.Edit.Remove), revoked.Has)}, pending[outcome.Want.Key]
 		if outcome.Differs() && (p == nil || d.revoked && !p.Urgent) {
-			l.drift = append(l.drift, d)
+			c.drift = append(c.drift, d)
 		}
-		l.judgeStrangers(outcome, p != nil)
+		c.judgeStrangers(outcome, p != nil)
 	}
-	l.findCuts(stored.Name(), wants)
-	return l, l.describe(ctx, s.nameservers, &stored)
+	return nil
 }
 
 // published gives every RRset that keyzone has in a zone. The map has each one's key, with its pending row if there is one.

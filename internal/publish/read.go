@@ -20,17 +20,17 @@ func (s *Session) List(ctx context.Context, declared config.Zone, settings confi
 	if err != nil {
 		return nil, err
 	}
-	listed, err := h.List(ctx)
+	listed, err := h.List(s.spending(ctx, false))
 	return plainRecords(listed), err
 }
 
-// Read gives the TXT and CNAME records that a zone's provider has at a name.
+// Read gives the TXT and CNAME records that a zone's provider has at a name. It is part of a revocation.
 func (s *Session) Read(ctx context.Context, z *store.Zone, name zone.Name) ([]zone.Record, error) {
 	h, err := s.host(ctx, z)
 	if err != nil {
 		return nil, err
 	}
-	found, err := h.Read(ctx, providers.Key{Name: name, Type: dns.TypeTXT}, providers.Key{Name: name, Type: dns.TypeCNAME})
+	found, err := h.Read(s.spending(ctx, true), providers.Key{Name: name, Type: dns.TypeTXT}, providers.Key{Name: name, Type: dns.TypeCNAME})
 	return plainRecords(found), err
 }
 
@@ -65,6 +65,15 @@ func (s *Session) claim(ctx context.Context, failure *error) providers.Claim {
 	}
 }
 
+// Answers reports whether a zone's provider replies at all before ctx ends.
+func (s *Session) Answers(ctx context.Context, z *store.Zone, settings config.Settings) bool {
+	h, err := s.openHost(ctx, z, settings)
+	if err == nil {
+		_, err = h.Read(s.spending(ctx, false), providers.Key{Name: z.Name(), Type: dns.TypeTXT})
+	}
+	return ctx.Err() == nil && !errors.Is(err, providers.ErrGaveUp)
+}
+
 // Taken gives the names, of RRsets that are to be written for the first time, at which the provider has someone else's record.
 func (s *Session) Taken(ctx context.Context, z *store.Zone, settings config.Settings, sets []zone.RRset) (names []zone.Name, err error) {
 	h, err := s.openHost(ctx, z, settings)
@@ -75,7 +84,7 @@ func (s *Session) Taken(ctx context.Context, z *store.Zone, settings config.Sett
 	for _, set := range sets {
 		keys = append(keys, providers.Key{Name: set.Name, Type: dns.TypeTXT}, providers.Key{Name: set.Name, Type: dns.TypeCNAME})
 	}
-	found, err := h.Read(ctx, keys...)
+	found, err := h.Read(s.spending(ctx, false), keys...)
 	if err != nil {
 		return nil, err
 	}
@@ -103,7 +112,7 @@ func (s *Session) revokedAmong(ctx context.Context, listed []providers.Record) (
 	return revoked, err
 }
 
-// Strange gives the records at a zone's provider that keyzone neither has published nor is withdrawing.
+// Strange gives the records at a zone's provider that keyzone neither has published nor is withdrawing. It is part of a revocation.
 func (s *Session) Strange(ctx context.Context, z *store.Zone) ([]zone.Record, error) {
 	wants, _, err := s.published(ctx, z.ID)
 	if err != nil {
@@ -113,7 +122,7 @@ func (s *Session) Strange(ctx context.Context, z *store.Zone) ([]zone.Record, er
 	if err != nil {
 		return nil, err
 	}
-	listed, err := h.List(ctx)
+	listed, err := h.List(s.spending(ctx, true))
 	own := make(map[providers.Key][][]byte, len(wants))
 	for _, want := range wants {
 		own[want.Key] = slices.Concat(want.Data, want.Withdrawn)

@@ -51,7 +51,7 @@ func (s *Session) Send(ctx context.Context, z *store.Zone, onlyUrgent bool) erro
 	for _, urgent := range []bool{true, false} {
 		for again := urgent || !onlyUrgent; again; again = one.overtaken {
 			one.overtaken = false
-			if err := one.sendAll(ctx, urgent); err != nil {
+			if err := one.sendAll(s.spending(ctx, urgent), urgent); err != nil {
 				return err
 			}
 		}
@@ -109,6 +109,10 @@ func (s *sending) sendAll(ctx context.Context, urgent bool) error {
 	}); err != nil || len(names) == 0 {
 		return err
 	}
+	return s.unlessDown(s.zone, func() error { return s.sendDue(ctx, names, urgent) })
+}
+
+func (s *sending) sendDue(ctx context.Context, names []zone.Name, urgent bool) error {
 	if !urgent {
 		if err := s.checkCounter(ctx, s.zone); err != nil {
 			return err
@@ -218,7 +222,7 @@ func (s *sending) sendNames(ctx context.Context, names []zone.Name, urgent bool)
 			return want
 		},
 	})
-	if len(outcomes) == 0 {
+	if s.shareRounding(s.zone, s.opened.Rounding); len(outcomes) == 0 {
 		return failure
 	}
 	failure = nil

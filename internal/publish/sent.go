@@ -3,6 +3,7 @@ package publish
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -83,11 +84,9 @@ type poll struct {
 
 // InSync reports whether the provider says that a write has reached all its servers. It asks less and less often.
 func (s *Session) InSync(ctx context.Context, z *store.Zone, receipt string) (bool, error) {
+	id := fmt.Sprint(z.ID, " ", receipt)
 	s.mu.Lock()
-	if s.polls[receipt] == nil {
-		s.polls[receipt] = &poll{pause: time.Second}
-	}
-	p := s.polls[receipt]
+	p := s.polls[id]
 	s.mu.Unlock()
 	if p.inSync || s.state.Uptime() < p.next {
 		return p.inSync, nil
@@ -96,10 +95,15 @@ func (s *Session) InSync(ctx context.Context, z *store.Zone, receipt string) (bo
 	if err != nil {
 		return false, err
 	}
-	limited, cancel := s.limit(ctx, z)
+	limited, cancel := s.limit(s.spending(ctx, false), z)
 	defer cancel()
-	if p.inSync, err = h.Settled(limited, receipt); err == nil {
-		p.next, p.pause = s.state.Uptime()+p.pause, min(2*p.pause, 8*time.Second)
+	if p.inSync, err = h.Settled(limited, receipt); err != nil {
+		return false, err
 	}
-	return p.inSync, err
+	p.pause = min(max(2*p.pause, time.Second), 8*time.Second)
+	p.next = s.state.Uptime() + p.pause
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.polls[id] = p
+	return p.inSync, nil
 }

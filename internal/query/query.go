@@ -27,6 +27,12 @@ type Answer struct {
 	Glue map[zone.Name][]string
 }
 
+// Reply is an answer, or why there is none.
+type Reply struct {
+	Answer
+	Err error
+}
+
 // Network reaches nameservers and resolvers.
 type Network interface {
 	// Ask gives what a server, given as host:port, holds for a name and type. For

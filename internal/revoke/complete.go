@@ -7,9 +7,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/keyzone/keyzone/internal/observe"
-	"github.com/keyzone/keyzone/internal/store"
 )
 
 // gather brings the result up to date with the deliveries.
@@ -42,9 +39,7 @@ func (result *Result) Complete(ctx context.Context) (revokedMore bool) {
 	beside.Wait()
 	r.fail(errors.Join(counted, noted))
 	if revokedMore = r.Key == "" && !r.Unmanaged && r.commitLaterKeys(ctx); revokedMore {
-		r.fail(r.untilConfirmed(ctx, func(z *store.Zone) (observe.Confirmation, error) {
-			return r.run.Observe(ctx, z, true, r.run.Publish(ctx, z, true))
-		}))
+		r.fail(r.untilConfirmed(ctx))
 		r.report(context.WithoutCancel(ctx))
 	}
 	r.fail(r.run.AwaitCommands(ctx))

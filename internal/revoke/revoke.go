@@ -1,5 +1,5 @@
-// Package revoke is the kill switch, and its report. It commits before it makes any
-// network call, and calls a revocation confirmed only once it has read it back.
+// Package revoke is the kill switch, and its report. It commits before it writes to
+// anyone, and calls a revocation confirmed only once it has read it back.
 package revoke
 
 import (
@@ -102,10 +102,7 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 	// Publish and observe, each zone on its own, until all its servers agree or the wait is over.
 	start, awaitFiles := k.state.Uptime(), r.startRemovingFiles(ctx)
 	for more := true; more; more = r.commitFurtherKeys(ctx, choice) {
-		r.fail(r.untilConfirmed(ctx, func(z *store.Zone) (observe.Confirmation, error) {
-			refusal := r.run.Publish(ctx, z, true)
-			return r.run.Observe(ctx, z, true, refusal)
-		}))
+		r.fail(r.untilConfirmed(ctx))
 	}
 	r.result.Took = k.state.Uptime() - start
 	awaitFiles()
@@ -117,8 +114,8 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 // promptConfirmation is how long other writers stand back after the commit. A slow server is no reason to hold them up.
 const promptConfirmation = 400 * time.Millisecond
 
-// untilConfirmed calls confirm on each touched zone that still has a revocation pending, again and again.
-func (r *revocation) untilConfirmed(ctx context.Context, confirm func(*store.Zone) (observe.Confirmation, error)) error {
+// untilConfirmed publishes and observes each touched zone that still has a revocation pending, again and again.
+func (r *revocation) untilConfirmed(ctx context.Context) error {
 	pending := func(tx *store.Tx, z *store.Zone) (bool, error) {
 		if !r.touched[z.ID] {
 			return false, nil
@@ -127,7 +124,7 @@ func (r *revocation) untilConfirmed(ctx context.Context, confirm func(*store.Zon
 	}
 	// It never reports progress, since one look covers every revoked RRset.
 	return r.run.Repeat(ctx, func(ctx context.Context) (bool, error) {
-		_, err := r.run.EachUnconfirmed(ctx, pending, confirm)
+		_, err := r.run.ConfirmRevocations(ctx, pending)
 		return false, err
 	})
 }

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/publish"
@@ -17,8 +15,8 @@ import (
 
 // finishRevocations pushes on with unconfirmed revocations before any other work is begun.
 func (r *Run) finishRevocations(ctx context.Context) (bool, error) {
-	return r.confirmAll(ctx, true, func(tx *store.Tx, z *store.Zone) (bool, error) {
-		if _, tried := r.zones[z.ID]; tried || !z.Awaiting {
+	return r.ConfirmRevocations(ctx, func(tx *store.Tx, z *store.Zone) (bool, error) {
+		if _, tried := r.Observed(z.ID); tried || !z.Awaiting {
 			return false, nil
 		}
 		return tx.HasPending(z.ID, true)
@@ -26,25 +24,18 @@ func (r *Run) finishRevocations(ctx context.Context) (bool, error) {
 }
 
 func (r *Run) confirmZones(ctx context.Context) (bool, error) {
-	return r.confirmAll(ctx, false, func(*store.Tx, *store.Zone) (bool, error) { return true, nil })
+	return r.confirmAll(ctx, confirming, func(*store.Tx, *store.Zone) (bool, error) { return true, nil })
 }
 
-// confirmAll publishes and observes the unconfirmed zones that wanted picks.
-func (r *Run) confirmAll(ctx context.Context, onlyUrgent bool, wanted ZoneFilter) (progressed bool, err error) {
-	return r.EachUnconfirmed(ctx, wanted, func(z *store.Zone) (observe.Confirmation, error) {
-		refusal := r.Publish(ctx, z, onlyUrgent)
-		return r.Observe(ctx, z, onlyUrgent, refusal)
-	})
+// ConfirmRevocations publishes and observes the revocations of the unconfirmed zones that wanted picks.
+func (r *Run) ConfirmRevocations(ctx context.Context, wanted ZoneFilter) (progressed bool, err error) {
+	return r.confirmAll(ctx, revoking, wanted)
 }
 
-// Publish hands a zone's pending RRsets to its provider, if it has one.
-func (r *Run) Publish(ctx context.Context, z *store.Zone, onlyUrgent bool) error {
-	return r.providers.Send(ctx, z, onlyUrgent)
-}
-
-// Observe reads a zone's pending RRsets back. refusal is the error of Publish: what the
-// provider has taken is confirmed even if it refused the rest.
-func (r *Run) Observe(ctx context.Context, z *store.Zone, onlyUrgent bool, refusal error) (observe.Confirmation, error) {
+// confirm hands a zone's pending RRsets to its provider, if it has one, and reads
+// them back. What the provider has taken is confirmed even if it refused the rest.
+func (r *Run) confirm(ctx context.Context, z *store.Zone, onlyUrgent bool) (observe.Confirmation, error) {
+	refusal := r.providers.Send(ctx, z, onlyUrgent)
 	result, err := r.observer.Confirm(ctx, z, observe.ConfirmOptions{
 		OnlyUrgent: onlyUrgent, Refused: refusal != nil,
 		InSync: func(ctx context.Context, receipt string) (bool, error) { return r.providers.InSync(ctx, z, receipt) },
@@ -69,8 +60,8 @@ func (r *Run) Strangers() []zone.Name { return r.providers.Strangers() }
 // ZoneFilter picks zones.
 type ZoneFilter func(*store.Tx, *store.Zone) (bool, error)
 
-// EachUnconfirmed calls confirm, side by side, on the unconfirmed zones that wanted picks. One that fails is left alone afterwards.
-func (r *Run) EachUnconfirmed(ctx context.Context, wanted ZoneFilter, confirm func(*store.Zone) (observe.Confirmation, error)) (progressed bool, err error) {
+// confirmAll confirms, each by itself, the unconfirmed zones that wanted picks. One that fails is left alone afterwards.
+func (r *Run) confirmAll(ctx context.Context, kind taskKind, wanted ZoneFilter) (progressed bool, err error) {
 	var zones []*store.Zone
 	err = r.state.Read(ctx, func(ch *change.Change) error {
 		unconfirmed, err := ch.Tx.ZonesUnconfirmed()
@@ -79,7 +70,7 @@ func (r *Run) EachUnconfirmed(ctx context.Context, wanted ZoneFilter, confirm fu
 			if want, err = wanted(ch.Tx, z); want && r.options.Quick {
 				want, err = observe.IsTrial(ch, z)
 			}
-			if want && !r.zoneHasFailed(z.ID) {
+			if want && (kind == revoking && !r.zoneHasFailed(z.ID) || !r.zoneIsHeld(z.ID)) {
 				zones = append(zones, z)
 			}
 		}
@@ -88,28 +79,28 @@ func (r *Run) EachUnconfirmed(ctx context.Context, wanted ZoneFilter, confirm fu
 	if err != nil {
 		return false, err
 	}
-	for id, result := range r.zones { // another process may have confirmed it
-		result.Lagging = nil
+	r.mu.Lock()
+	for id, result := range r.zones {
+		result.Lagging = nil // another process may have confirmed it
 		r.zones[id] = result
 	}
-	var group errgroup.Group
-	group.SetLimit(zonesAtOnce)
-	for _, z := range zones {
-		group.Go(func() error {
-			result, err := confirm(z)
-			r.mu.Lock()
-			r.zones[z.ID], progressed = result, progressed || result.Progressed
-			r.mu.Unlock()
-			if _, byName := errors.AsType[*publish.Refusal](err); byName {
-				return r.namesRefused(ctx, z, err)
-			} else if err != nil {
-				return r.ZoneFailed(ctx, z.ID, err)
-			}
-			return nil
-		})
-	}
-	err = group.Wait()
-	return progressed, err
+	r.mu.Unlock()
+	return r.crew.do(ctx, kind, zones, func(z *store.Zone) (bool, error) {
+		result, err := r.confirm(ctx, z, kind == revoking)
+		r.mu.Lock()
+		if r.zones[z.ID] = result; r.waits[z.ID] == nil {
+			r.waits[z.ID] = r.waitFor(z)
+		}
+		r.mu.Unlock()
+		// The rest of the zone's work may have waited for its revocations.
+		progressed := result.Progressed || kind == revoking && r.options.Priority != store.Urgent
+		if _, byName := errors.AsType[*publish.Refusal](err); byName {
+			return progressed, r.namesRefused(ctx, z, err)
+		} else if err != nil {
+			return result.Progressed, r.zoneStopped(ctx, z, err)
+		}
+		return progressed, nil
+	})
 }
 
 // RunFor takes the steps that are due for some identities, and reads their records
@@ -150,7 +141,8 @@ func (s *Scheduler) RunFor(ctx context.Context, names []zone.Name, wait time.Dur
 				return false, err
 			}
 		}
-		if _, err := r.confirmAll(ctx, false, func(_ *store.Tx, z *store.Zone) (bool, error) { return unseen[z.ID], nil }); err != nil {
+		_, err := r.confirmAll(ctx, confirming, func(_ *store.Tx, z *store.Zone) (bool, error) { return unseen[z.ID], nil })
+		if err := cmp.Or(err, r.crew.drain()); err != nil {
 			return false, err
 		}
 	}

@@ -2,13 +2,16 @@ package schedule
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -40,6 +43,28 @@ func (r *Run) ZoneFailed(ctx context.Context, zoneID int64, cause error) error {
 	defer r.mu.Unlock()
 	r.failedZones[zoneID], r.failures = true, append(r.failures, named)
 	return nil
+}
+
+// zoneStopped is ZoneFailed, unless the cause is only that a rate limit has no room.
+func (r *Run) zoneStopped(ctx context.Context, z *store.Zone, cause error) error {
+	if !errors.Is(cause, budget.ErrSpent) || r.options.Priority == store.Urgent {
+		return r.ZoneFailed(ctx, z.ID, cause)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.putOff[z.ID] = observe.Confirmation{Zone: z.Name(), Lagging: []string{z.Host() + ": " + cause.Error()}}
+	return nil
+}
+
+// zoneIsHeld reports whether a zone's other work must wait: it has failed, or is yet to be compared with its provider.
+func (r *Run) zoneIsHeld(zoneID int64) bool {
+	if r.crew.has(task{zoneID, listing}) { // asked first, since that may end in a failure
+		return true
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, putOff := r.putOff[zoneID]
+	return r.failedZones[zoneID] || putOff
 }
 
 // namesRefused notes that a provider has refused some names. The work on the zone's others goes on.
@@ -112,7 +137,10 @@ func (r *Run) noteRecoveries(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			if z != nil && z.Failure == "" && !r.zoneHasFailed(id) && r.refusals[id] == nil {
+			r.mu.Lock()
+			refused := r.refusals[id] != nil
+			r.mu.Unlock()
+			if z != nil && z.Failure == "" && !r.zoneIsHeld(id) && !refused {
 				recovered = true
 				z.Succeed()
 			}

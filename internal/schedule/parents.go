@@ -55,7 +55,7 @@ func (r *Run) askParents(ctx context.Context) error {
 	var due []*store.Zone
 	var resolver string
 	if err := r.state.Read(ctx, func(ch *change.Change) error {
-		zones, err := ch.Tx.Zones()
+		zones, err := r.servedZones(ch.Tx)
 		for i := 0; err == nil && i < len(zones); i++ {
 			trial := true
 			if r.parentIsDue(zones[i], ch.Now) {

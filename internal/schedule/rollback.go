@@ -26,7 +26,7 @@ func (r *Run) lookForRollback(ctx context.Context) (bool, error) {
 	if err := r.state.Store().Read(ctx, func(tx *store.Tx) (err error) {
 		if all {
 			r.nextLook.Store(int64(now + r.options.ListEvery))
-			zones, err = tx.Zones()
+			zones, err = r.servedZones(tx)
 		} else {
 			zones, err = zonesWithWork(tx, r.horizon)
 		}
@@ -82,7 +82,7 @@ func (r *Run) WriteCounters(ctx context.Context, zoneIDs []int64) error {
 	var group errgroup.Group
 	group.SetLimit(zonesAtOnce)
 	for _, id := range zoneIDs {
-		if !r.zoneHasFailed(id) {
+		if !r.zoneIsHeld(id) {
 			group.Go(func() error { return r.providers.WriteCounter(ctx, id) })
 		}
 	}
@@ -93,7 +93,7 @@ func (r *Run) WriteCounters(ctx context.Context, zoneIDs []int64) error {
 func (s *Scheduler) Compare(ctx context.Context) error {
 	// A sign in the last zone is a reason to compare the first again.
 	for range 2 {
-		r := s.Begin(Options{})
+		r := s.Begin(Options{ListAll: true, Patient: true})
 		s.Suspect()
 		if err := r.Repeat(ctx, r.noticeClock, r.lookForRollback, r.repairDrift); err != nil {
 			return err

@@ -39,6 +39,8 @@ type Scheduler struct {
 	nextLook atomic.Int64
 	suspect  atomic.Bool
 	parents  parentWatch
+	// detached has the tasks that may outlast their run.
+	detached crew
 }
 
 // New gives a scheduler. logger hears of trouble that does not fail the work at hand.
@@ -50,14 +52,20 @@ func New(s *state.State, publisher *publish.Publisher, observer *observe.Observe
 type Options struct {
 	// Wait is how long to wait for servers that do not yet show a change.
 	Wait time.Duration
+	// FitWait lengthens that, for a zone at a provider, to what the provider usually takes.
+	FitWait bool
 	// FinishSwaps stays until keys that were swapped in place are delivered. Until
 	// then their signers have a key that DNS no longer holds.
 	FinishSwaps bool
 	// Quick does only what needs no other server, and leaves long work for later.
 	Quick bool
-	// ListEvery is how often each provider's zone is listed for drift. With zero, every run does.
+	// ListEvery is how often providers' zones are looked at for drift. With zero, every run does.
 	ListEvery time.Duration
-	// Detached leaves the deliveries that run a command to go on after the run. Close waits for them.
+	// ListAll and Patient are those of publish.Options.
+	ListAll, Patient bool
+	// LookedBack is true if the caller has just asked the secondaries for their serials.
+	LookedBack bool
+	// Detached leaves the deliveries that run a command, and slow zones, to go on after the run. Close waits for them.
 	Detached bool
 	// AskParents compares every zone's keys with its parent's DS, however lately that was done.
 	AskParents bool
@@ -69,9 +77,11 @@ type Options struct {
 type Report struct {
 	Unconfirmed []observe.Confirmation
 	Failures    []error
+	// PutOff names the zones that are to be listed, and for which a rate limit had no room.
+	PutOff []string
 	// Notes names the nameservers that could not be checked.
 	Notes []string
-	// Began is the time up to which the run has tried all that was due. Delivering is true if a delivery is due all the same.
+	// Began is the time up to which the run has tried all that was due. Delivering is true if a delivery, or a slow zone's work, is due all the same.
 	Began      time.Time
 	Delivering bool
 }
@@ -107,22 +117,30 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 	return r.report(ctx)
 }
 
-// Close waits for the deliveries, and the look at the parents, that are still running.
+// Close waits for the deliveries, the slow zones and the look at the parents that are still running.
 func (s *Scheduler) Close() {
+	_ = s.detached.drain() // no run is left to fail
 	s.deliverer.Close()
 	s.parents.done.Wait()
 }
 
 func (r *Run) report(ctx context.Context) (Report, error) {
 	report := Report{Failures: r.Failures(), Began: r.horizon}
-	for _, id := range slices.Sorted(maps.Keys(r.zones)) {
-		report.Notes = append(report.Notes, r.zones[id].Notes...)
+	r.mu.Lock()
+	results, putOff := maps.Clone(r.zones), maps.Clone(r.putOff)
+	r.mu.Unlock()
+	for _, id := range slices.Sorted(maps.Keys(results)) {
+		report.Notes = append(report.Notes, results[id].Notes...)
 	}
 	var lastGood time.Time
 	err := r.state.Read(ctx, func(ch *change.Change) error {
 		zones, err := ch.Tx.ZonesUnconfirmed()
 		for _, z := range zones {
-			report.Unconfirmed = append(report.Unconfirmed, observe.Confirmation{Zone: z.Name(), Servers: r.zones[z.ID].Servers, Lagging: z.Lagging})
+			report.Unconfirmed = append(report.Unconfirmed, observe.Confirmation{Zone: z.Name(), Servers: results[z.ID].Servers, Lagging: slices.Concat(putOff[z.ID].Lagging, z.Lagging)})
+			delete(putOff, z.ID)
+		}
+		for _, id := range slices.Sorted(maps.Keys(putOff)) {
+			report.PutOff = append(report.PutOff, putOff[id].Zone.Bare()+" is yet to be compared with "+putOff[id].Lagging[0])
 		}
 		if lastGood = ch.Head.LastGoodRun; ch.Head.Rollback != nil {
 			report.Failures = append(report.Failures, fault.WithHint(errors.New(ch.Head.Rollback.String()), "`keyzone recover` compares it with DNS, and asks what to do"))
@@ -131,12 +149,12 @@ func (r *Run) report(ctx context.Context) (Report, error) {
 			return err
 		}
 		due, err := ch.Tx.DeliveriesDue(r.horizon)
-		report.Delivering = len(due) > 0
+		report.Delivering = len(due)+len(putOff) > 0 || r.crew.busy()
 		return err
 	})
 	// Not on every run, so that an idle one writes nothing.
 	const interval = 5 * time.Minute
-	if err != nil || r.options.Quick || len(report.Failures)+len(report.Unconfirmed) > 0 || r.state.Now().Sub(lastGood).Abs() < interval {
+	if err != nil || r.options.Quick || len(report.Failures)+len(report.Unconfirmed)+len(report.PutOff) > 0 || r.state.Now().Sub(lastGood).Abs() < interval {
 		return report, err
 	}
 	return report, r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {

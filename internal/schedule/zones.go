@@ -2,8 +2,7 @@ package schedule
 
 import (
 	"context"
-
-	"golang.org/x/sync/errgroup"
+	"math/rand/v2"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
@@ -19,7 +18,7 @@ func (r *Run) maintainZones(ctx context.Context) (progressed bool, err error) {
 		return false, err
 	}
 	for _, z := range due {
-		if r.zoneHasFailed(z.ID) || r.options.Quick && change.WatchesParent(z) {
+		if r.zoneIsHeld(z.ID) || r.options.Quick && change.WatchesParent(z) {
 			continue
 		}
 		progressed = !r.options.Quick
@@ -71,10 +70,7 @@ func (r *Run) resignFailedZones(ctx context.Context) {
 	}
 }
 
-// zonesAtOnce bounds the zones that are worked on side by side. Each provider's rate limit holds across them.
-const zonesAtOnce = 16
-
-// repairDrift lists each provider's zone once in a run, and makes pending what
+// repairDrift looks at each provider's zone once in a run, and makes pending what
 // has drifted. A zone that cannot be read whole gets no write in this run.
 func (r *Run) repairDrift(ctx context.Context) (bool, error) {
 	if r.listed || r.options.Quick {
@@ -93,17 +89,16 @@ func (r *Run) repairDrift(ctx context.Context) (bool, error) {
 	}); err != nil {
 		return false, err
 	}
-	// A zone whose revocation has just failed is listed too, since its stored ID may be the cause.
-	failed := r.zonesThatFailed()
-	var group errgroup.Group
-	group.SetLimit(zonesAtOnce)
-	for _, z := range zones {
-		group.Go(func() error {
-			if err := r.providers.RepairDrift(ctx, z, settings, layout); err != nil && !failed[z.ID] {
-				return r.ZoneFailed(ctx, z.ID, err)
-			}
-			return nil
-		})
+	if err := r.providers.TakeTurns(ctx, zones); err != nil {
+		return false, err
 	}
-	return len(zones) > 0, group.Wait()
+	// Where only some zones can be tried, it must not always be the same ones.
+	rand.Shuffle(len(zones), func(i, j int) { zones[i], zones[j] = zones[j], zones[i] })
+	// A zone whose revocation has just failed is listed too, since its stored ID may be the cause.
+	return r.crew.do(ctx, listing, zones, func(z *store.Zone) (bool, error) {
+		if err := r.providers.RepairDrift(ctx, z, settings, layout); err != nil && !r.zoneHasFailed(z.ID) {
+			return false, r.zoneStopped(ctx, z, err)
+		}
+		return true, nil
+	})
 }

@@ -18,6 +18,8 @@ type Hosting struct {
 	Compared bool `json:"compared,omitempty"`
 	// Conflicts says where other people's records keep keyzone's from working, or the other way round.
 	Conflicts []string `json:"conflicts,omitempty"`
+	// Seen is a digest of what DNS showed of note when the zone was last listed. While that stays, a new listing would learn nothing.
+	Seen string `json:"seen,omitempty"`
 }
 
 // Signing says whether a provider signs a zone. It is empty while that is not known.
@@ -40,6 +42,11 @@ func SigningOf(signed bool) Signing {
 // HostedZones gives the zones that are at a provider.
 func (tx *Tx) HostedZones() ([]*Zone, error) {
 	return collect(tx, selectZones+"WHERE hosted = 1 ORDER BY name", scanZone)
+}
+
+// ServedZones gives the others.
+func (tx *Tx) ServedZones() ([]*Zone, error) {
+	return collect(tx, selectZones+"WHERE hosted = 0 ORDER BY name", scanZone)
 }
 
 // HostedNS gives the nameservers of a provider's zone: those that are declared, or else its own.

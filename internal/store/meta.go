@@ -142,3 +142,13 @@ func (tx *Tx) OfflineZone(origin zone.Name) (OfflineZone, error) {
 func (tx *Tx) PutOfflineZone(origin zone.Name, z OfflineZone) error {
 	return writeMeta(tx, "offline/"+origin.Bare(), z)
 }
+
+// Tally gives what was last stored under a name by PutTally, or the zero value.
+func Tally[T any](tx *Tx, name string) (T, error) { return readMeta[T](tx, "tally/"+name) }
+
+// PutTally stores a count that the processes share, such as that of their calls to a provider.
+// It is no change of the state: it makes no new commit, and wakes no server.
+func PutTally[T any](tx *Tx, name string, value T) error {
+	defer func(before bool) { tx.wrote = before }(tx.wrote)
+	return writeMeta(tx, "tally/"+name, value)
+}
