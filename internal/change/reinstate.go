@@ -40,5 +40,6 @@ func (ch *Change) Reinstate(id *Identity, reason string) error {
 	}
 	ch.Audit("reinstated", id.Name, "", reason)
 	ch.Event("reinstated", id.Name, reason)
+	ch.noteKeyless(id)
 	return ch.Advance(id)
 }

@@ -55,7 +55,14 @@ func (c *verification) readAgent(ctx context.Context, name string, included bool
 	case err != nil:
 		return c.Fail("key", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+err.Error())
 	}
-	return true
+	// A key that is included answers to the registries of both domains.
+	if c.NotRevoked(name, c.agent.Key, Revoked) && (!included || c.NotRevoked(c.header.record(), c.agent.Key, Revoked)) {
+		return true
+	}
+	if c.Verdict.Result == Revoked {
+		c.verifier.known.Remove(c.header.record())
+	}
+	return false
 }
 
 func (c *verification) checkAgent() bool {

@@ -73,6 +73,8 @@ func (c *verification) fetchKey(ctx context.Context, dnsErr error) (decided, ok 
 
 func (c *verification) checkKey(place, trust string) bool {
 	switch {
+	case !c.NotRevoked(c.sig.record(), c.key.Key, Fail):
+		return false
 	case !c.key.Expires.IsZero() && c.Now.After(c.key.Expires):
 		return c.Fail("key", Fail, proof.CauseKeyExpired, "the key expired at "+check.Moment(c.key.Expires))
 	case c.key.Key.Algorithm != c.sig.algorithm:

@@ -159,6 +159,8 @@ func (c *verification) findDKIMKey(ctx context.Context) string {
 		return fail(proof.CauseKeyRevoked, "is revoked")
 	case err != nil:
 		return fail(proof.CauseRecordInvalid, "is malformed: "+err.Error())
+	case !c.NotRevoked(name, record.Key, proof.PermError):
+		return ""
 	case isRSA && key.N.BitLen() > maxRSABits:
 		return fail(proof.CauseRecordInvalid, fmt.Sprintf("has a key of over %d bits", maxRSABits))
 	}
