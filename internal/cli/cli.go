@@ -85,6 +85,8 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.importCommand(),
 		a.statusCommand(),
 		a.logCommand(),
+		a.reportsCommand(),
+		a.registryCommand(),
 		a.serveCommand(),
 		a.tokenCommand(),
 		a.lintCommand(),

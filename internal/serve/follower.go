@@ -29,6 +29,8 @@ type follower struct {
 	changed chan struct{}
 	// fellBehind is called when the state is found to be older than what is being served.
 	fellBehind func()
+	// looked, if set, is called after each look at the state, whatever it has found.
+	looked func()
 	// lastSync is when the state could last be read, in Unix nanoseconds.
 	lastSync atomic.Int64
 
@@ -87,6 +89,9 @@ func signal(c chan struct{}) {
 func (f *follower) sync(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.looked != nil {
+		defer f.looked()
+	}
 	f.file.Follow(f.state.Store())
 	var head store.Head
 	err := f.state.Store().Read(ctx, func(tx *store.Tx) error {

@@ -8,7 +8,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/fleet"
-	"github.com/keyzone/keyzone/internal/public"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/web"
 	"github.com/keyzone/keyzone/zone"
@@ -27,16 +26,6 @@ func (d *Daemon) listenHTTP() (err error) {
 	})
 	if err == nil {
 		d.URL = d.web.URL
-	}
-	return err
-}
-
-func (d *Daemon) listenPublic() (err error) {
-	if d.options.Server.Public.Address == "" {
-		return nil
-	}
-	if d.public, err = public.Listen(d.state, d.options.Server.Public, d.logger); err == nil {
-		d.logger.Info("serving keys to the public", "url", d.public.URL)
 	}
 	return err
 }

@@ -20,8 +20,10 @@ import (
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/httpserver"
 	"github.com/keyzone/keyzone/internal/observe"
+	"github.com/keyzone/keyzone/internal/public"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/query"
+	"github.com/keyzone/keyzone/internal/registry"
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/state"
@@ -54,6 +56,7 @@ type Daemon struct {
 	dns       *authserver.Server
 	web       *web.Server
 	public    *httpserver.Server
+	log       *registry.Log
 	follower  *follower
 	entry     store.Server
 	alive     *store.Lock
@@ -95,13 +98,13 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 	if err := d.follower.sync(ctx); err != nil {
 		return nil, err
 	}
+	if err := d.listenPublic(ctx); err != nil {
+		return nil, err
+	}
 	if err := d.listenHTTP(); err != nil {
 		return nil, err
 	}
 	if err := d.listenTLS(); err != nil {
-		return nil, err
-	}
-	if err := d.listenPublic(); err != nil {
 		return nil, err
 	}
 	if err := d.listen(false); err != nil {
@@ -110,6 +113,9 @@ func Start(ctx context.Context, s *state.State, options Options) (_ *Daemon, err
 	d.workers.Go(func() { d.acknowledgeWakes(background) })
 	d.workers.Go(func() { d.follower.follow(background) })
 	d.workers.Go(func() { d.stayRegistered(background) })
+	if d.log != nil {
+		d.workers.Go(func() { d.log.Run(background) })
+	}
 	if !options.Replica {
 		d.workers.Go(func() { d.runSchedule(background) })
 	}
@@ -143,6 +149,24 @@ func (d *Daemon) listenTLS() error {
 		d.logger.Info("listening for TLS", "address", bound)
 	}
 	return nil
+}
+
+func (d *Daemon) listenPublic(ctx context.Context) (err error) {
+	if d.options.Server.Public.Address == "" {
+		if name := d.options.Settings.Registry.Name; name != "" {
+			d.logger.Warn("this server has no `server.public`, so it gives the revocation log to nobody", "registry", name)
+		}
+		return nil
+	}
+	d.log = registry.OpenLog(ctx, d.state, d.logger)
+	d.follower.mu.Lock() // an update on a port that is bound already may have it at work
+	d.follower.looked = d.log.Wake
+	d.follower.mu.Unlock()
+	d.public, err = public.Listen(public.Options{State: d.state, Log: d.log, Listener: d.options.Server.Public, Replica: d.options.Replica, Logger: d.logger})
+	if err == nil {
+		d.logger.Info("serving keys to the public", "url", d.public.URL)
+	}
+	return err
 }
 
 // Local gives an address at which this machine reaches the nameserver.

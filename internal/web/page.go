@@ -13,6 +13,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/registry"
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
@@ -35,7 +36,10 @@ type pages struct {
 }
 
 func newPages(s *Server) pages {
-	functions := template.FuncMap{"number": number, "stamp": stamp, "relative": relative, "timeline": newTimeline, "axis": axis, "state": stateOf}
+	functions := template.FuncMap{
+		"number": number, "stamp": stamp, "relative": relative, "timeline": newTimeline, "axis": axis, "state": stateOf,
+		"count": count, "share": registry.Share, "shown": shown,
+	}
 	return pages{s, template.Must(template.New("").Funcs(functions).ParseFS(assets, "assets/*.html"))}
 }
 
@@ -62,6 +66,11 @@ type view struct {
 	// Subject is the name that the entries are about, and Older the ID that the next page lies before.
 	Subject string
 	Older   int64
+
+	// Log is nil if the state is no registry. MoreReports is true if Reports is not all.
+	Log         *registry.Status
+	Reports     []registry.Summary
+	MoreReports bool
 }
 
 type summary struct {
@@ -104,6 +113,7 @@ func (p pages) overview(c *call) error {
 	if v.Entries, err = status.Log(c.Context(), p.State, "", 0, shownEntries); err != nil {
 		return err
 	}
+	p.loadReports(c, &v)
 	return p.render(c, "overview", v)
 }
 

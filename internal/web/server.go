@@ -105,6 +105,7 @@ func (s *Server) routes() http.Handler {
 	mux.Handle("GET /{$}", s.guard(store.ActionStatus, wholeState(pages.overview)))
 	mux.Handle("GET /identity", s.guard(store.ActionStatus, wholeState(pages.identity)))
 	mux.Handle("GET /audit", s.guard(store.ActionStatus, wholeState(pages.audit)))
+	mux.Handle("GET /reports", s.guard(store.ActionStatus, wholeState(pages.reports)))
 	mux.Handle("GET /v1/status", s.guard(store.ActionStatus, s.status))
 	mux.Handle("GET /v1/identities/{name}", s.guard(store.ActionStatus, s.identity))
 	mux.Handle("POST /v1/enroll", s.guard(store.ActionEnroll, s.enroll))
