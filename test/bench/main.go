@@ -25,18 +25,19 @@ import (
 )
 
 type options struct {
-	agents, large, runs int
-	load                time.Duration
-	only                string
+	agents, large, following, runs int
+	load                           time.Duration
+	only                           string
 }
 
 func main() {
 	var o options
 	flag.IntVar(&o.agents, "agents", 100_000, "agents in the zone")
-	flag.IntVar(&o.large, "large", 1_000_000, "agents in the large zone, for lint and for growth")
+	flag.IntVar(&o.large, "large", 1_000_000, "agents in the large zone, for lint and for growth, and entries in the long revocation log")
+	flag.IntVar(&o.following, "followers", 1000, "followers of the revocation log")
 	flag.IntVar(&o.runs, "runs", 3, "runs of each long measurement; short ones get seven times as many")
 	flag.DurationVar(&o.load, "load", 5*time.Second, "length of each query load")
-	flag.StringVar(&o.only, "only", "", "measure only these, with commas between: sign, others, enroll, revoke, serve, restart, lint, growth, busy, gateway")
+	flag.StringVar(&o.only, "only", "", "measure only these, with commas between: sign, others, enroll, revoke, serve, restart, lint, growth, busy, gateway, followers, catchup")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, o, os.Stdout)
@@ -82,6 +83,7 @@ func run(ctx context.Context, o options, out io.Writer) error {
 	}{
 		{"sign", b.sign}, {"others", b.otherSigners}, {"enroll", b.enroll}, {"revoke", b.revoke}, {"serve", b.serve},
 		{"restart", b.restart}, {"lint", b.lint}, {"growth", b.growth}, {"busy", b.busy}, {"gateway", b.gateway},
+		{"followers", b.followers}, {"catchup", b.catchUp},
 	} {
 		if b.err == nil && (o.only == "" || slices.Contains(strings.Split(o.only, ","), m.name)) {
 			fmt.Fprintln(os.Stderr, "measuring:", m.name)
