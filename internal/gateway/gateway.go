@@ -56,6 +56,8 @@ type Options struct {
 	ReportKey  httpproof.KeySource
 	// Reports is nil unless UASI reports are to be sent.
 	Reports *reporter.AggregateOptions
+	// Secrets holds the files with agents' RKDF secrets.
+	Secrets []string
 	// DataDir, if set, keeps what must outlast a restart.
 	DataDir string
 	Logger  *slog.Logger
@@ -138,6 +140,12 @@ func (g *Gateway) prepare() (err error) {
 	}
 	if err := g.prepareRegistries(&verify); err != nil {
 		return err
+	}
+	if len(g.options.Secrets) > 0 {
+		verify.SAIP.RequireSecretTag = true
+		if verify.SAIP.Sequences, err = g.newSequences(verify.SAIP.Vendors); err != nil {
+			return err
+		}
 	}
 	verify.UASI.RefuseRepeats = true
 	verify.Source = func(r *http.Request) netip.Addr { return visitOf(r).source }

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"strconv"
 	"strings"
 
@@ -69,7 +70,8 @@ its revocation. It needs no configuration or state.`,
 	set.Int64Var(&flags.Verify.MaxBody, "max-body", httpproof.DefaultMaxBody, "hash a signed body of up to `BYTES`; a longer one gets 413")
 	set.IntVar(&flags.MaxNonces, "max-nonces", gateway.DefaultMaxNonces, "keep at most `COUNT` nonces; in Redis, for each domain")
 	set.StringVar(&flags.Redis, "redis", "", "share the replay cache in the Redis at `URL`; its password may be in KEYZONE_REDIS_PASSWORD")
-	set.StringVar(&flags.DataDir, "data-dir", "", "keep what is known of revocations in `DIR`, for the next start")
+	set.StringVar(&flags.DataDir, "data-dir", "", "keep revocations and RKDF sequences in `DIR`, for the next start")
+	set.StringArrayVar(&flags.Secrets, "rkdf", nil, "verify a SAIP agent's rolling keys with the secret in `FILE`; may repeat")
 	_ = command.MarkFlagRequired("listen")
 	command.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return command
@@ -130,13 +132,15 @@ func (a *app) runGateway(ctx context.Context, options gateway.Options) error {
 	if options.Logger = slog.New(slog.NewTextHandler(log, nil)); a.JSON {
 		options.Logger = slog.New(slog.NewJSONHandler(log, nil))
 	}
-	// The heap is so small that it would be collected every few hundred requests. This is never touched, and takes no memory.
-	defer runtime.KeepAlive(make([]byte, 16<<20))
 	slog.SetDefault(options.Logger) // for the replay cache's warning
+	// Reading a long revocation log makes much garbage beside a heap that has few pointers, so collecting often costs little.
+	usual := debug.SetGCPercent(25)
 	running, err := gateway.Start(ctx, options)
-	if err != nil {
+	if debug.SetGCPercent(usual); err != nil {
 		return err
 	}
+	// The heap is so small that it would be collected every few hundred requests. This is never touched, and takes no memory.
+	defer runtime.KeepAlive(make([]byte, 16<<20))
 	if running.MetricsURL != "" {
 		options.Logger.Info("serving metrics", "url", running.MetricsURL+"metrics")
 	}

@@ -35,7 +35,7 @@ func (c *verification) authenticate(ctx context.Context) bool {
 		return c.Fail("key", Malformed, proof.CauseMalformed, "the id does not end in an instance that is a DNS label")
 	case h.alg == algHMAC:
 		found, ok := c.fetch(ctx, agentName)
-		return ok && c.choose(agentName, found, NoKey) && c.checkRolling(ctx)
+		return ok && c.checkRolling(ctx, agentName, found)
 	case !c.findSigner(ctx, agentName, h.certified(c.request), h.certificate):
 		return false
 	case !ed25519.Verify(h.rollingKey, h.canonical(c.request), h.signature):

@@ -7,12 +7,22 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
+	"strings"
 	"sync"
 
+	"github.com/keyzone/keyzone/internal/rkdf"
 	"github.com/keyzone/keyzone/proof"
 )
 
 const minMaster = 16
+
+// NextSequenceHeader tells a client its next rolling key. ReusedHeader is keyzone's addition: it marks the
+// refusal of a key whose earlier response was lost, after which the client can safely send the request again.
+const (
+	NextSequenceHeader = "SAIP-Next-Seq"
+	ReusedHeader       = "SAIP-Seq-Reused"
+)
 
 // RollingKey names the key of one request (SAIP §7.1). A client moves Sequence
 // to the SAIP-Next-Seq of each response, and keeps it if there is none.
@@ -81,13 +91,23 @@ func (m *MemorySequences) Use(_ context.Context, id string, used uint64) (bool, 
 }
 
 // checkRolling finds the sequence by trying each in the window, since the header does not carry it.
-func (c *verification) checkRolling(ctx context.Context) bool {
+func (c *verification) checkRolling(ctx context.Context, name string, found []published) bool {
 	var next RollingKey
 	var err error
 	if c.options.Sequences != nil {
 		if next, err = c.options.Sequences.Next(ctx, c.header.id); err != nil {
 			return c.Fail("signature", proof.TempError, proof.CauseReceiverFailure, "fetching the sequence: "+err.Error())
 		}
+	}
+	// A revocation replaces the secret, so the record of a reinstated agent names another.
+	naming := slices.DeleteFunc(slices.Clone(found), func(p published) bool {
+		return len(next.Master) > 0 && secretTag(p.text) != rkdf.TagOf(next.Master) && (secretTag(p.text) != "" || c.options.RequireSecretTag)
+	})
+	if len(naming) == 0 && len(found) > 0 {
+		return c.Fail("key", NoKey, proof.CauseKeyRevoked, name+" does not name the receiver's shared secret: that has ended, or is newer than the cached record")
+	}
+	if !c.choose(name, naming, NoKey) {
+		return false
 	}
 	if len(next.Master) < minMaster {
 		return c.Fail("signature", NoKey, proof.CauseNoKey, algHMAC+" needs a shared secret, and the receiver has none for this id")
@@ -107,6 +127,15 @@ func (c *verification) checkRolling(ctx context.Context) bool {
 		return c.Fail("signature", SequenceReused, proof.CauseReplayDetected, "the rolling key has been used before")
 	}
 	return c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "made with another secret, for another request, or outside the sequence window")
+}
+
+func secretTag(record string) string {
+	for tag := range strings.SplitSeq(record, ";") {
+		if value, ok := strings.CutPrefix(strings.TrimSpace(tag), "rkdf="); ok {
+			return value
+		}
+	}
+	return ""
 }
 
 func (c *verification) useSequence(ctx context.Context, sequence uint64) bool {

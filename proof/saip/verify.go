@@ -52,7 +52,9 @@ type Options struct {
 	// Sequences enables hmac-sha256. SequenceWindow is 1 to 10, and 5 by default.
 	Sequences      Sequences
 	SequenceWindow int
-	Rules          []Rule
+	// RequireSecretTag takes a secret only while the agent's record names it in rkdf. Without it, a record with no such tag takes any.
+	RequireSecretTag bool
+	Rules            []Rule
 	// Registry, if set, is asked for a record when DNS fails or has no usable key.
 	Registry Registry
 }
@@ -80,7 +82,10 @@ type Verdict struct {
 // SetResponseHeaders adds SAIP-Next-Seq and SAIP-Violation, where they are due.
 func (v Verdict) SetResponseHeaders(h http.Header) {
 	if v.NextSequence > 0 {
-		h.Set("SAIP-Next-Seq", strconv.FormatUint(v.NextSequence, 10))
+		h.Set(NextSequenceHeader, strconv.FormatUint(v.NextSequence, 10))
+	}
+	if v.NextSequence > 0 && v.Result == SequenceReused {
+		h.Set(ReusedHeader, "1")
 	}
 	for _, violation := range v.Violations {
 		h.Add("SAIP-Violation", violation.String())
