@@ -67,7 +67,7 @@ func (h *handler) await(w http.ResponseWriter, r *http.Request, known tlog.Tree,
 	if h.waiting.Add(1) > maxWaiting {
 		wait = 0
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), readTimeout)
+	ctx, cancel := context.WithTimeout(r.Context(), h.patience)
 	defer cancel()
 	if err := h.Log.Reach(ctx, known.N); err != nil {
 		return nil, err
@@ -127,7 +127,7 @@ func (h *handler) conflict(w http.ResponseWriter, r *http.Request) error {
 		return badRequest(err)
 	}
 	// The follower waits only a moment, and the finding must be stored in any case.
-	return h.conflicts.turn(context.WithoutCancel(r.Context()), func(ctx context.Context) error {
+	return h.turn(context.WithoutCancel(r.Context()), h.conflicts, func(ctx context.Context) error {
 		lost, err := h.Log.TakeConflict(ctx, shown)
 		if lost && err == nil {
 			h.Logger.Error("a follower has shown that the revocation log has lost entries, so the state went back in time; run `keyzone recover`", "entries_then", shown.N)

@@ -47,6 +47,8 @@ type handler struct {
 	// stopping ends the long polls, and waiting counts them.
 	stopping context.Context
 	waiting  atomic.Int64
+	// patience is how long a request may wait for the state and use it.
+	patience time.Duration
 
 	keys, tiles, paths, reports, violations, conflicts *lane
 	resolvers                                          resolvers
@@ -74,7 +76,7 @@ func Listen(options Options) (*httpserver.Server, error) {
 
 func newHandler(stopping context.Context, options Options) *handler {
 	return &handler{
-		Options: options, stopping: stopping, trouble: rate.Sometimes{Interval: time.Minute},
+		Options: options, stopping: stopping, patience: readTimeout, trouble: rate.Sometimes{Interval: time.Minute},
 		keys: newLane(1000, 2000, 2), tiles: newLane(4000, 8000, 2),
 		paths: newLane(100, 200, 1), reports: newLane(20, 200, 1), violations: newLane(5, 50, 1), conflicts: newLane(10, 20, 1),
 	}
@@ -146,7 +148,7 @@ func (h *handler) answer(route func(http.ResponseWriter, *http.Request) error) h
 
 // read runs fn on the state, when the lane has room.
 func (h *handler) read(ctx context.Context, in *lane, fn func(*change.Change) error) error {
-	return in.turn(ctx, func(ctx context.Context) error { return h.State.Read(ctx, fn) })
+	return h.turn(ctx, in, func(ctx context.Context) error { return h.State.Read(ctx, fn) })
 }
 
 // readKeys is read for what a revocation would have taken away.

@@ -50,7 +50,6 @@ func (h *handler) aggregateElsewhere(w http.ResponseWriter, r *http.Request) err
 
 // aggregate unpacks one report at a time, and counts a large one as several.
 func (h *handler) aggregate(w http.ResponseWriter, r *http.Request) error {
-	const bytesOfOne = 64 << 10
 	if coding := strings.ToLower(r.Header.Get("Content-Encoding")); !slices.Contains([]string{"", "identity", "gzip", "x-gzip"}, coding) {
 		return refusal{http.StatusUnsupportedMediaType, "Content-Encoding must be gzip, or absent"}
 	}
@@ -59,9 +58,9 @@ func (h *handler) aggregate(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var fresh bool
-	err = h.reports.turn(r.Context(), func(ctx context.Context) error {
+	err = h.turn(r.Context(), h.reports, func(ctx context.Context) error {
 		text, err := uasireport.Unpack(body)
-		h.reports.charge(len(text) / bytesOfOne)
+		h.reports.charge(len(text) - len(body))
 		var report *uasireport.Report
 		if err == nil {
 			report, err = uasireport.Parse(text)
@@ -116,7 +115,7 @@ func (h *handler) keepViolation(ctx context.Context, report *registry.Violation,
 	if err != nil {
 		return false, err
 	}
-	err = h.violations.turn(ctx, func(ctx context.Context) (err error) {
+	err = h.turn(ctx, h.violations, func(ctx context.Context) (err error) {
 		fresh, err = report.Keep(ctx, h.State, key)
 		return err
 	})

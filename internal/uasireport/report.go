@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/keyzone/keyzone/internal/lazy"
 )
@@ -170,7 +171,9 @@ func plainly(err error) error {
 func Parse(text []byte) (*Report, error) {
 	var r Report
 	err := plainly(json.Unmarshal(text, &r))
-	if err == nil {
+	if err == nil && !utf8.Valid(text) {
+		err = errors.New("it is not in UTF-8")
+	} else if err == nil {
 		err = r.check()
 	}
 	if errors.Is(err, ErrTooLarge) {

@@ -97,17 +97,27 @@ func (b *bench) catchUp() {
 	server, url, key := b.startRegistry("long")
 	defer server.stop()
 	var memory []float64
-	times := b.inTurn(b.runs, func(int) float64 {
+	figures := b.inTurn(b.runs, func(int) float64 {
 		time.Sleep(time.Duration(b.large) * time.Microsecond) // the registry's allowance of tiles fills up again
-		metrics, start := loopback(b.freePort()), time.Now()
-		gateway := b.start("", "./keyzone", "gateway", "--listen", loopback(b.freePort()), "--metrics", metrics, "--resolver", server.address, "--registry", url, "--registry-key", key)
-		defer gateway.stop()
-		b.awaitText(gateway, "http://"+metrics+"/metrics", fmt.Sprintf("registry_entries{registry=\"re.%s\"} %d\n", origin, b.large))
-		memory = append(memory, gateway.megabytes("VmHWM"))
-		return time.Since(start).Seconds()
+		seconds, peak := b.startGateway(server, fmt.Sprintf("registry_entries{registry=\"re.%s\"} %d\n", origin, b.large), "--registry", url, "--registry-key", key)
+		memory = append(memory, peak)
+		return seconds
+	}, func(int) float64 {
+		_, peak := b.startGateway(server, "keyzone_goroutines")
+		return peak
 	})
-	b.report(fmt.Sprintf("Start a gateway on a log of %d entries", b.large), "s", times[0], 0, 1, figure{"the aim", 5})
-	b.report("Its peak memory", "MB", median(memory), 0, 1, figure{"the aim", 64})
+	b.report(fmt.Sprintf("Start a gateway on a log of %d entries", b.large), "s", figures[0], 0, 1, figure{"the aim", 5})
+	b.report("Its peak memory, with the program's own pages", "MB", median(memory), 0, 1, figure{"the aim", 64}, figure{"a gateway with no log", figures[1]})
+	b.report("The follower's part of that", "MB", median(memory)-figures[1], 0, 1, figure{"the aim", 64})
+}
+
+// startGateway runs one until its metrics hold a text.
+func (b *bench) startGateway(resolver *daemon, ready string, flags ...string) (seconds, megabytes float64) {
+	metrics, start := loopback(b.freePort()), time.Now()
+	gateway := b.start("", append([]string{"./keyzone", "gateway", "--listen", loopback(b.freePort()), "--metrics", metrics, "--resolver", resolver.address}, flags...)...)
+	defer gateway.stop()
+	b.awaitText(gateway, "http://"+metrics+"/metrics", ready)
+	return time.Since(start).Seconds(), gateway.megabytes("VmHWM")
 }
 
 // revokeMadeUpKeys spares the making of so many identities. The keys enter the log as any earlier revocation does.
