@@ -47,9 +47,9 @@ type line struct {
 	signer
 	Results uasireport.Results `json:"results"`
 	Causes  tally              `json:"causes,omitempty"`
-	// Sources counts where the messages came from, and Reason is the receiver's words for one failure.
-	Sources tally  `json:"sources,omitempty"`
-	Reason  string `json:"reason,omitempty"`
+	// Sources counts where the messages came from, and Reasons holds the receiver's words for one failure of each cause.
+	Sources tally             `json:"sources,omitempty"`
+	Reasons map[string]string `json:"reasons,omitempty"`
 }
 
 // tally counts by a stranger's words.
@@ -117,18 +117,19 @@ func condense(report *uasireport.Report, about, keptUnder zone.Name) aggregate {
 			key.Subdomain = domain.Bare()
 		}
 		if lines[key] == nil {
-			lines[key] = &line{signer: key, Causes: tally{}, Sources: tally{}}
+			lines[key] = &line{signer: key, Causes: tally{}, Sources: tally{}, Reasons: map[string]string{}}
 		}
 		l := lines[key]
 		l.Results.Add(*record.Results)
 		for cause, n := range record.Causes {
-			l.Causes.add(short(cause), n)
+			if l.Causes.add(short(cause), n); len(record.Causes) == 1 && record.Reason != "" {
+				l.Reasons[short(cause)] = short(record.Reason)
+			}
 		}
 		for _, source := range record.Sources {
 			l.Sources.add(short(source.Range), source.Count)
 		}
 		l.Sources.add(short(record.Address), *record.Count)
-		l.Reason = cmp.Or(l.Reason, short(record.Reason))
 	}
 	all := slices.SortedFunc(maps.Values(lines), func(a, b *line) int {
 		return cmp.Or(cmp.Compare(b.Results.Refusable(), a.Results.Refusable()), cmp.Compare(b.Results.Total(), a.Results.Total()), cmp.Compare(a.Selector, b.Selector))
@@ -139,6 +140,7 @@ func condense(report *uasireport.Report, about, keptUnder zone.Name) aggregate {
 	for _, l := range all {
 		l.Causes.trim(maxCauses)
 		l.Sources.trim(maxSources)
+		maps.DeleteFunc(l.Reasons, func(cause, _ string) bool { return l.Causes[cause] == 0 })
 	}
 	meta := report.Metadata
 	return aggregate{short(meta.Org), short(meta.Contact), uasireport.Range{Begin: meta.Range.Begin.UTC(), End: meta.Range.End.UTC()}, all}

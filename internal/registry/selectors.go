@@ -68,7 +68,7 @@ type keyUse struct {
 
 	results         uasireport.Results
 	causes, sources tally
-	reason          string
+	reasons         map[string]string
 	// passes counts by trust tier.
 	passes tally
 
@@ -82,7 +82,7 @@ func (s *summing) useOf(from signer) *keyUse {
 	if use := s.keys[id]; use != nil {
 		return use
 	}
-	use := &keyUse{keyID: id, causes: tally{}, sources: tally{}, passes: tally{}, revokedAt: tally{}, revokedFrom: tally{}}
+	use := &keyUse{keyID: id, causes: tally{}, sources: tally{}, reasons: map[string]string{}, passes: tally{}, revokedAt: tally{}, revokedFrom: tally{}}
 	s.lookUp(use)
 	// However many selectors are made up, a revoked one keeps its own row.
 	if len(s.keys) >= maxRows && (use.revoked.Revoked.IsZero() || len(s.keys) >= 2*maxRows) {
@@ -137,7 +137,12 @@ func (u *keyUse) add(l *line, report aggregate) {
 	u.results.Add(l.Results)
 	addAll(u.passes, tally{l.Trust: l.Results.Pass})
 	addAll(u.causes, l.Causes)
-	if u.reason = cmp.Or(u.reason, l.Reason); l.Results.Refusable() > 0 {
+	for cause, reason := range l.Reasons {
+		if u.causes[cause] > 0 {
+			u.reasons[cause] = reason
+		}
+	}
+	if l.Results.Refusable() > 0 {
 		addAll(u.sources, l.Sources)
 	}
 	r := &u.revoked
@@ -165,7 +170,7 @@ func (u *keyUse) add(l *line, report aggregate) {
 // failures also gives those that the reports name no cause for, by their result.
 func (u *keyUse) failures() (all []*Failure) {
 	add := func(cause string, messages uasireport.Count) {
-		failure := &Failure{u.binding, u.selector, u.state, cause, messages, cmp.Or(meanings[cause], "the receiver's own word"), u.sources.top(maxSources), u.reason}
+		failure := &Failure{u.binding, u.selector, u.state, cause, messages, cmp.Or(meanings[cause], "the receiver's own word"), u.sources.top(maxSources), u.reasons[cause]}
 		if u.subdomain != "" {
 			failure.Selector += " at " + u.subdomain
 		}

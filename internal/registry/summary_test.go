@@ -63,7 +63,7 @@ func TestWhatFailsAndWhichRevokedKeyIsInUse(t *testing.T) {
 	statetest.Want(t, summary(s).Revoked[0].Verdict(), "3 failed, and 20 passed in reports that began before")
 	s.Pass(2 * day)
 	must(take(s, "After", "example.com", `"selector": "`+dated+`", "results": {"pass": 5}`, `"binding": "smtp", "selector": "mail", "results": {"permerror": 2}`,
-		`"selector": "hooks", "results": {"fail": 10, "temperror": 1}, "failure_details": {"expired": 6}, "source_ip_ranges": [{"range": "192.0.2.0/24", "count": 9}]`))
+		`"selector": "hooks", "results": {"fail": 10, "temperror": 1}, "failure_details": {"expired": 6}, "failure_reason": "late", "source_ip_ranges": [{"range": "192.0.2.0/24", "count": 9}]`))
 	must(take(s, "After", "made-up.example.com", `"selector": "old", "results": {"none": 7}`))
 
 	sum := summary(s)
@@ -72,7 +72,7 @@ func TestWhatFailsAndWhichRevokedKeyIsInUse(t *testing.T) {
 		lines = append(lines, fmt.Sprint(r.Record, " ", r.Verdict(), r.Verifiers))
 	}
 	for _, f := range sum.Failures {
-		lines = append(lines, fmt.Sprint(f.Messages, " ", f.Selector, " ", f.Key, " ", f.Cause, f.Sources))
+		lines = append(lines, fmt.Sprint(f.Messages, " ", f.Selector, " ", f.Key, " ", f.Cause, f.Sources, f.Reason))
 	}
 	for _, v := range sum.Verifiers {
 		lines = append(lines, fmt.Sprint(v.Org, " ", v.Reports, v.Results.Total()))
@@ -81,7 +81,7 @@ func TestWhatFailsAndWhichRevokedKeyIsInUse(t *testing.T) {
 mail._domainkey.example.com still in use: 2 failed, and none passed[After]
 old._uasi.example.com still in use: 3 failed, and 20 passed in reports that began before the revocation[Across]
 7 old at made-up.example.com unknown none[]
-6 hooks active expired[192.0.2.0/24]
+6 hooks active expired[192.0.2.0/24]late
 4 hooks active fail[192.0.2.0/24]
 4 old revoked none[]
 2 mail revoked permerror[]
