@@ -17,6 +17,8 @@ type DKIM struct {
 	Strict   bool      // t=s: no subdomains in i=
 	Testing  bool      // t=y
 	Notes    string    // n, decoded from quoted-printable
+	// ShortKey lets Render write an RSA key of 1024 bits or more, for one that is already in use.
+	ShortKey bool
 
 	// Warnings holds what ParseDKIM accepted but a publisher should not write,
 	// such as an RSA key of 1024 bits.
@@ -89,6 +91,9 @@ func (d DKIM) Render() (string, error) {
 		w.always("k", string(Ed25519))
 	} else {
 		w.always("k", "rsa")
+	}
+	if d.ShortKey {
+		w.rsaBits = minLegacyRSABits
 	}
 	w.key("p", d.Key, &dkimKey, "", RS256, Ed25519)
 	checkHashes(d.Hashes, &w.problems)

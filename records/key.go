@@ -57,10 +57,17 @@ func (k PublicKey) Fingerprint() string {
 }
 
 // FromCrypto converts and validates an Ed25519, P-256 or RSA key.
-func FromCrypto(public crypto.PublicKey) (PublicKey, error) {
+func FromCrypto(public crypto.PublicKey) (PublicKey, error) { return checked(public, minRSABits) }
+
+// FromCryptoInUse is FromCrypto for a key that signs already. It also takes the short RSA keys that DKIM verifiers still accept.
+func FromCryptoInUse(public crypto.PublicKey) (PublicKey, error) {
+	return checked(public, minLegacyRSABits)
+}
+
+func checked(public crypto.PublicKey, rsaBits int) (PublicKey, error) {
 	key, fault := fromCrypto(public)
 	if fault == nil {
-		fault = key.check(minRSABits)
+		fault = key.check(rsaBits)
 	}
 	if fault != nil {
 		return PublicKey{}, Problems{fault.at("")}

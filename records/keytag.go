@@ -2,6 +2,7 @@ package records
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/base64"
 	"fmt"
 	"slices"
@@ -90,7 +91,7 @@ func describeEncoding(value string) string {
 
 // key writes a key tag.
 func (w *tagWriter) key(tag string, key PublicKey, encoding *keyEncoding, prefix string, allowed ...Algorithm) {
-	fault := key.check(minRSABits)
+	fault := key.check(cmp.Or(w.rsaBits, minRSABits))
 	if !slices.Contains(allowed, key.Algorithm) {
 		fault = wrongAlgorithm(key.Algorithm, allowed[0])
 	}

@@ -188,6 +188,8 @@ func isMailto(value string) bool {
 
 // tagWriter writes a tag list, and refuses values that would not read back.
 type tagWriter struct {
+	// rsaBits, if not 0, is the shortest RSA key that it writes.
+	rsaBits  int
 	text     []byte
 	problems Problems
 }

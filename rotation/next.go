@@ -13,7 +13,7 @@ import (
 // Action is one kind of step in an identity's life.
 type Action string
 
-// The actions. Deliver and Withdraw reach outside the state, to the signer.
+// The actions. Deliver, Withdraw and Tell reach outside the state, to the signer.
 const (
 	MakeKey  Action = "make a new key"
 	Swap     Action = "put the new key in place of the old"
@@ -24,6 +24,15 @@ const (
 	Forget   Action = "forget the identity"
 	Deliver  Action = "deliver the key"
 	Withdraw Action = "remove the delivered key"
+	Tell     Action = "tell the signer that its key is gone"
+)
+
+// The actions that wait for a signer with remote custody.
+const (
+	AwaitJoin   Action = "wait for a signer to join"
+	AwaitKey    Action = "wait for the signer to make a new key"
+	AwaitSwap   Action = "wait for the signer to begin the change in place"
+	AwaitSwitch Action = "wait for the signer to switch to the new key"
 )
 
 // Step is an action, the key that it concerns if any, and when it is due.
@@ -66,34 +75,10 @@ func Next(id *selectors.Identity, now time.Time) Step {
 		next.consider(forgetting(id))
 	case id.Newest(selectors.Pending) != nil:
 		next.consider(afterFailure(id, pendingStep(id)))
-	default:
+	case !id.Spec.Remote:
 		next.consider(afterFailure(id, newKeyStep(id, now)))
 	}
 	return next
-}
-
-// NextDelivery gives the identity's next step towards its signer. Delivering a
-// pending key is what makes it active.
-func NextDelivery(id *selectors.Identity) Step {
-	if key := id.Newest(selectors.Active); key != nil && key.Custody.Delivered() {
-		if want := id.Receipt(key); !want.SameKeyAndPlace(id.Delivered) || !want.Expires.Equal(id.Delivered.Expires) || want.Repeats != id.Delivered.Repeats {
-			return afterFailure(id, Step{Action: Deliver, Key: key})
-		}
-	}
-	if key := id.Newest(selectors.Pending); key != nil && key.Custody.Delivered() {
-		if at, ok := usable(id, key); ok {
-			return afterFailure(id, Step{Deliver, key, at})
-		}
-	}
-	for _, key := range id.Keys {
-		if key.Live() && key.PublicKey().Fingerprint() == id.Delivered.Fingerprint {
-			return Step{}
-		}
-	}
-	if id.Delivered.Fingerprint == "" {
-		return Step{}
-	}
-	return afterFailure(id, Step{Action: Withdraw})
 }
 
 func afterFailure(id *selectors.Identity, step Step) Step {
@@ -118,6 +103,9 @@ func usable(id *selectors.Identity, key *selectors.Key) (time.Time, bool) {
 
 func pendingStep(id *selectors.Identity) Step {
 	key := id.Newest(selectors.Pending)
+	if key.Custody == selectors.Remote {
+		return offeredStep(id, key)
+	}
 	// Once a key could have been delivered, a signer may hold it, so it goes
 	// through service like any other. After a failed delivery none does.
 	_, published := usable(id, key)
@@ -166,7 +154,7 @@ func Scheduled(id *selectors.Identity) (time.Time, bool) {
 
 // forgetting keeps a removed identity until its labels have cooled off.
 func forgetting(id *selectors.Identity) Step {
-	if id.Published() || id.Unseen() || id.Delivered.Fingerprint != "" {
+	if id.Published() || id.Unseen() || id.Delivered.Fingerprint != "" || id.Untold != nil {
 		return Step{}
 	}
 	step := Step{Action: Forget}

@@ -35,8 +35,26 @@ type Identity struct {
 	// LastDated is the latest dated label, without the name.
 	LastDated string `json:"last_dated,omitempty"`
 	// Delivered describes what the signer was last given.
-	Delivered Receipt  `json:"delivered,omitzero"`
-	Failure   *Failure `json:"failure,omitempty"`
+	Delivered Receipt `json:"delivered,omitzero"`
+	// Untold is a delivery that was taken back, until its command has been told so.
+	Untold  *Receipt `json:"untold,omitempty"`
+	Failure *Failure `json:"failure,omitempty"`
+	// Adopted is the first key, if that was in use before.
+	Adopted *Adopted `json:"adopted,omitempty"`
+	Signer  *Signer  `json:"signer,omitempty"`
+}
+
+// Adopted describes a key that was taken over.
+type Adopted struct {
+	Fingerprint string `json:"fingerprint"`
+	Label       string `json:"label,omitempty"`
+}
+
+// Signer is what is known of the machine that keeps an identity's keys in remote custody.
+type Signer struct {
+	Seen time.Time `json:"seen"`
+	// Theft is when a second holder of one of its keys was noticed.
+	Theft time.Time `json:"theft,omitzero"`
 }
 
 // Revocation says when and why an identity was revoked.
@@ -51,15 +69,6 @@ type Failure struct {
 	RetryAt time.Time `json:"retry_at"`
 }
 
-// Receipt records a delivery.
-type Receipt struct {
-	Fingerprint string    `json:"fingerprint"`
-	Expires     time.Time `json:"expires,omitzero"`
-	To          Delivery  `json:"to,omitzero"`
-	// Repeats stands for the record's tags that a signer repeats in its requests.
-	Repeats string `json:"repeats,omitempty"`
-}
-
 // Key is one key of an identity. An identity with no key, such as a CNAME, has
 // one with NoKey custody, so that its record lives the same life.
 type Key struct {
@@ -69,6 +78,15 @@ type Key struct {
 	Token     Token             `json:"token,omitzero"`
 	Algorithm records.Algorithm `json:"algorithm,omitempty"`
 	Public    []byte            `json:"public,omitempty"`
+	// Bits is the size that was declared when the key came, as in Spec.
+	Bits int `json:"rsa_bits,omitempty"`
+	// Parent is the fingerprint of the key with which a remote signer offered this one.
+	// Released is true once the signer has been told to switch to it.
+	Parent   string `json:"parent,omitempty"`
+	Released bool   `json:"released,omitempty"`
+	// Challenge is what the signer's next request with this key must carry, and Counter the count in its last.
+	Challenge string `json:"challenge,omitempty"`
+	Counter   int64  `json:"counter,omitempty"`
 
 	Created   time.Time `json:"created"`
 	Activated time.Time `json:"activated,omitzero"`
@@ -102,16 +120,26 @@ func (k Key) DrainEnd() time.Time { return k.Ended.Add(k.DrainFor) }
 
 // Fits reports whether the key is what spec asks for.
 func (k Key) Fits(spec Spec) bool {
-	return k.Custody == spec.Custody() && k.Algorithm == spec.Algorithm &&
+	return k.Custody == spec.Custody() && k.Algorithm == spec.Algorithm && k.Bits == spec.Bits &&
 		k.Token.Label == spec.Token.Label &&
 		(k.Custody != External || bytes.Equal(k.Public, spec.PublicKey)) &&
-		(len(spec.Ring) == 0 || slices.Contains(spec.Ring, k.Label))
+		(len(spec.Ring) == 0 || slices.Contains(spec.Ring, k.Label) || spec.Adopt.File != "" && k.Label == spec.Adopt.Label)
 }
 
 // Newest gives the latest key in one state, or nil.
 func (id *Identity) Newest(state State) *Key {
 	for i := len(id.Keys) - 1; i >= 0; i-- {
 		if id.Keys[i].State == state {
+			return &id.Keys[i]
+		}
+	}
+	return nil
+}
+
+// Find gives the latest key with a fingerprint, or nil.
+func (id *Identity) Find(fingerprint string) *Key {
+	for i := len(id.Keys) - 1; i >= 0 && fingerprint != ""; i-- {
+		if id.Keys[i].PublicKey().Fingerprint() == fingerprint {
 			return &id.Keys[i]
 		}
 	}
@@ -130,18 +158,3 @@ func (id *Identity) Published() bool {
 
 // Vouches reports whether the key that is replaced in place signs the new one.
 func (id *Identity) Vouches() bool { return protocols[id.Spec.Protocol].vouches }
-
-// Receipt describes a delivery of key as the identity is now declared.
-func (id *Identity) Receipt(key *Key) Receipt {
-	receipt := Receipt{Fingerprint: key.PublicKey().Fingerprint(), Expires: key.Expires, To: id.Spec.Deliver}
-	if tags := id.tagsOf(*key); tags.MAC != "" || tags.ALOI.Intent != "" {
-		value, _ := id.Value(*key) // the delivery reports a record that does not render
-		receipt.Repeats = tags.MAC + records.ALOIHash(value)
-	}
-	return receipt
-}
-
-// SameKeyAndPlace reports whether two deliveries differ in no more than the record's tags.
-func (r Receipt) SameKeyAndPlace(other Receipt) bool {
-	return r.Fingerprint == other.Fingerprint && r.To.Dir == other.To.Dir && slices.Equal(r.To.Run, other.To.Run)
-}

@@ -1,6 +1,7 @@
 package selectors
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -55,8 +56,8 @@ func (id *Identity) nextDated(now time.Time) string {
 }
 
 func (id *Identity) noteDated(label string) {
-	if id.Spec.Dated {
-		id.LastDated = strings.TrimPrefix(label, id.Spec.Name)
+	if suffix := strings.TrimPrefix(label, id.Spec.Name); id.Spec.Dated && datedSuffix().MatchString(suffix) {
+		id.LastDated = suffix
 	}
 }
 
@@ -86,6 +87,20 @@ labels:
 		bestFree = time.Time{}
 	}
 	return best, bestFree, ok
+}
+
+// NamedLabels gives the labels that the declaration names, the identity's own first.
+func (s Spec) NamedLabels() []string {
+	labels := []string{s.Name}
+	if s.Adopt.File != "" && s.Adopt.Label != s.Name {
+		labels = append(labels, s.Adopt.Label)
+	}
+	for _, label := range s.Ring {
+		if !slices.Contains(labels, label) {
+			labels = append(labels, label)
+		}
+	}
+	return labels
 }
 
 // MayUse reports whether the identity could come to publish under label.

@@ -75,6 +75,7 @@ var protocols = map[records.Protocol]protocol{
 			return records.DKIM{
 				Key: key.PublicKey(), Hashes: tags.Hashes, Services: tags.Services,
 				Strict: tags.Strict, Testing: tags.Testing, Notes: tags.Notes,
+				ShortKey: true, // only an adopted key can be one
 			}.Render()
 		},
 		read: func(value string) (records.PublicKey, error) {

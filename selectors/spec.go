@@ -29,6 +29,11 @@ type Spec struct {
 	// PKCS#11 token does. Otherwise keys are generated.
 	PublicKey []byte `json:"public_key,omitempty"`
 	Token     Token  `json:"token,omitzero"`
+	// Remote is true if a signer on another machine makes and keeps the keys.
+	Remote bool `json:"remote,omitempty"`
+	// Bits is the size of new RSA keys; 0 means 2048.
+	Bits  int      `json:"rsa_bits,omitempty"`
+	Adopt Adoption `json:"private_key,omitzero"`
 
 	Dated bool     `json:"dated,omitempty"`
 	Ring  []string `json:"ring,omitempty"`
@@ -51,10 +56,12 @@ type Token struct {
 	PINFile string `json:"pin_file,omitempty"`
 }
 
-// Delivery says how a key reaches its signer.
-type Delivery struct {
-	Dir string   `json:"dir,omitempty"`
-	Run []string `json:"run,omitempty"`
+// Adoption names a key that is already in use, and that becomes an identity's first.
+type Adoption struct {
+	File  string `json:"file"`
+	Label string `json:"label,omitempty"`
+	// AnyAlgorithm is true if no algorithm is declared, so that later keys are of this one's kind.
+	AnyAlgorithm bool `json:"any_algorithm,omitempty"`
 }
 
 // Tags is what a record says beside its key. Each protocol uses some of them.
@@ -95,10 +102,14 @@ const (
 	Generated Custody = "generated"
 	External  Custody = "external"
 	PKCS11    Custody = "pkcs11"
+	Remote    Custody = "remote"
 )
 
 // Delivered reports whether keyzone hands such a key to its signer.
 func (c Custody) Delivered() bool { return c == Generated || c == PKCS11 }
+
+// Rotates reports whether such keys are made as they are needed, so that they can follow a schedule.
+func (c Custody) Rotates() bool { return c.Delivered() || c == Remote }
 
 // NewSpec gives an identity with its protocol's defaults and a generated key.
 func NewSpec(protocol records.Protocol, domain zone.Name, name string) Spec {
@@ -114,6 +125,8 @@ func (s Spec) Custody() Custody {
 		return NoKey
 	case s.PublicKey != nil:
 		return External
+	case s.Remote:
+		return Remote
 	case s.Token != Token{}:
 		return PKCS11
 	}

@@ -54,7 +54,7 @@ func (id *Identity) Add(public records.PublicKey, label string, now time.Time) (
 	}
 	key := Key{
 		Label: label, State: Pending, Custody: id.Spec.Custody(), Token: id.Spec.Token,
-		Algorithm: public.Algorithm, Public: public.Bytes, Created: now,
+		Algorithm: public.Algorithm, Public: public.Bytes, Bits: id.Spec.Bits, Created: now,
 	}
 	// A holder who goes back to a key that is still draining gets it once, not twice.
 	id.Keys = slices.DeleteFunc(id.Keys, func(old Key) bool {
@@ -69,6 +69,22 @@ func (id *Identity) Add(public records.PublicKey, label string, now time.Time) (
 	id.noteDated(label)
 	id.Keys, id.RotateNow = append(id.Keys, key), false
 	return &id.Keys[len(id.Keys)-1], nil
+}
+
+// Adopt makes a key that is already in use the identity's first, under the declared label.
+// ttl is the one with which others have published it, or 0.
+func (id *Identity) Adopt(public records.PublicKey, ttl uint32, now time.Time) (key *Key, err error) {
+	label := id.Spec.Adopt.Label
+	if key = id.Find(public.Fingerprint()); key != nil && key.Live() { // its holder has handed over the private half
+		key.Custody, key.Bits = id.Spec.Custody(), id.Spec.Bits
+	} else if key, err = id.Add(public, label, now); err != nil {
+		return nil, err
+	}
+	if ttl > 0 && id.record(label) == nil {
+		id.Records = append(id.Records, Record{Label: label, Sum: "?", TTL: ttl})
+	}
+	id.Adopted = &Adopted{Fingerprint: public.Fingerprint(), Label: label}
+	return key, nil
 }
 
 // Activate puts the pending key in service. The key before it drains, or is

@@ -13,12 +13,24 @@ import (
 
 // Replace gives path the content that write makes, with the given mode.
 func Replace(path string, mode fs.FileMode, write func(io.Writer) error) error {
+	return replace(path, func(draft *os.File) error { return errors.Join(write(draft), draft.Chmod(mode)) })
+}
+
+// WriteWith is Write for a file whose owner and mode prepare sets, before a reader can find it.
+func WriteWith(path string, content []byte, prepare func(draft string) error) error {
+	return replace(path, func(draft *os.File) error {
+		_, err := draft.Write(content)
+		return errors.Join(err, prepare(draft.Name()))
+	})
+}
+
+func replace(path string, fill func(*os.File) error) error {
 	draft, err := newDraft(path)
 	if err != nil {
 		return err
 	}
 	defer os.Remove(draft.Name())
-	if err := errors.Join(write(draft), draft.Chmod(mode), draft.Sync(), draft.Close()); err != nil {
+	if err := errors.Join(fill(draft), draft.Sync(), draft.Close()); err != nil {
 		return err
 	}
 	if err := os.Rename(draft.Name(), path); err != nil {

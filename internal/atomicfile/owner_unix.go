@@ -24,3 +24,13 @@ func Inherit(path string) error {
 	}
 	return os.Lchown(path, int(owner.Uid), int(owner.Gid))
 }
+
+// Match gives a file the mode, the owner and the group of the one that it replaces.
+func Match(path string, old os.FileInfo) error {
+	if owner, ok := old.Sys().(*syscall.Stat_t); ok {
+		if err := os.Lchown(path, int(owner.Uid), int(owner.Gid)); err != nil {
+			return err
+		}
+	}
+	return os.Chmod(path, old.Mode())
+}

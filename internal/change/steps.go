@@ -50,8 +50,7 @@ func (ch *Change) take(id *Identity, step rotation.Step) error {
 	case rotation.MakeKey:
 		return ch.makeKey(id)
 	case rotation.Swap:
-		step.Key.Swapped = true
-		ch.auditKey("swapped in", id, step.Key)
+		ch.Swap(id, step.Key)
 	case rotation.Activate:
 		return ch.Activate(id)
 	case rotation.Retire:
@@ -95,6 +94,12 @@ func DescribeKey(spec selectors.Spec, key selectors.Key) string {
 	return text
 }
 
+// Swap puts a pending key in place of the one before it.
+func (ch *Change) Swap(id *Identity, key *selectors.Key) {
+	key.Swapped = true
+	ch.auditKey("swapped in", id, key)
+}
+
 // Activate puts the identity's pending key in service.
 func (ch *Change) Activate(id *Identity) error {
 	key, rotated := id.Newest(selectors.Pending), id.InService()
@@ -103,6 +108,19 @@ func (ch *Change) Activate(id *Identity) error {
 		ch.Event("rotated", id.Name, "")
 	}
 	return id.Activate(ch.Now)
+}
+
+// FailDelivery notes that a signer could not take a key. pending is that key, unless it was an active one.
+func (ch *Change) FailDelivery(id *Identity, pending *selectors.Key, cause error) error {
+	retry := ch.Now
+	if pending != nil && pending.Swapped {
+		// The signer still has the old key, so that goes back into DNS. Each try
+		// cuts it off for a moment, so they are spaced out.
+		const spacing = 10
+		pending.Swapped, pending.Released, retry = false, false, ch.Now.Add(spacing*times.Seconds(min(id.Spec.TTL, selectors.InPlaceTTL)))
+	}
+	ch.Fail(id, cause, retry)
+	return ch.Advance(id)
 }
 
 func (ch *Change) makeKey(id *Identity) error {
@@ -130,14 +148,19 @@ func (ch *Change) makeKey(id *Identity) error {
 			return err
 		}
 	}
+	_, err = ch.addKey(id, public, label, prev)
+	return err
+}
+
+func (ch *Change) addKey(id *Identity, public records.PublicKey, label string, prev []byte) (*selectors.Key, error) {
 	key, err := id.Add(public, label, ch.Now)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	key.Prev, key.Expires = prev, ch.Expiry(id, key)
 	ch.Succeed(id)
 	ch.auditKey("made", id, key)
-	return nil
+	return key, nil
 }
 
 // newKey gives the identity's next public key, and its private half if the state is to keep one.
@@ -161,7 +184,7 @@ func (ch *Change) newKey(id *Identity) (public records.PublicKey, private []byte
 		public, err = records.FromCrypto(made)
 		return public, nil, err
 	case selectors.Generated:
-		public, private, err = keystore.Generate(spec.Algorithm)
+		public, private, err = keystore.GenerateSized(spec.Algorithm, spec.Bits, ch.Tx.Interrupted)
 		// Verifiers hold the shared secret, so only the salt rotates.
 		if old := id.Newest(selectors.Active); err == nil && old != nil && old.Algorithm == records.KDFHMACSHA256 && spec.Algorithm == old.Algorithm {
 			private, err = ch.Unseal(SecretName(old.PublicKey()))
@@ -190,7 +213,7 @@ func (ch *Change) freeLabel(id *Identity) (string, error) {
 		case err != nil:
 			return "", err
 		case len(written) > 0 && id.Spec.Dated:
-		case slices.ContainsFunc(written, keyrecord.IsIdentity) && id.Spec.Custody().Delivered():
+		case slices.ContainsFunc(written, keyrecord.IsIdentity) && id.Spec.Custody().Rotates():
 			return "", stuck{keyrecord.Taken(owner)}
 		case holder == "" || holder == id.Name:
 			return label, nil

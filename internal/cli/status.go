@@ -141,6 +141,7 @@ func (a *app) printStatus(ctx context.Context, s *state.State, view *statusView)
 		}
 		shown = slices.Concat(shown, slices.DeleteFunc(page, func(id status.Identity) bool { return !id.Enrolled || id.Next != nil }))
 	}
+	view.Now = s.Now() // a step that is due has the time at which it was read
 	a.printIdentities(shown, view, total)
 	a.printNotes(view)
 	for _, problem := range view.Problems[:min(len(view.Problems), console.Screenful)] {

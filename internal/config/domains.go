@@ -81,15 +81,13 @@ func (all *declarations) add(spec selectors.Spec, at *node) {
 		}
 	}
 	identity := Identity{Spec: spec, At: at.at}
-	for i, label := range append([]string{spec.Name}, spec.Ring...) {
+	for i, label := range spec.NamedLabels() {
 		owner, err := spec.Owner(label)
 		if all.check(at, err, ""); err != nil {
 			return
 		}
 		if i == 0 {
 			identity.Name = owner
-		} else if label == spec.Name {
-			continue
 		}
 		claim(all, all.owners, owner, identity, at, "the name "+owner.Bare())
 	}
@@ -98,7 +96,7 @@ func (all *declarations) add(spec selectors.Spec, at *node) {
 		claim(all, all.keys, string(spec.PublicKey), identity, at, "this public key")
 	}
 	if spec.Deliver.Dir != "" {
-		claim(all, all.folders, spec.Deliver.Dir, identity, at, "the folder "+spec.Deliver.Dir)
+		all.claimFolder(identity, at)
 	}
 	all.config.Identities = append(all.config.Identities, identity)
 }
@@ -119,7 +117,7 @@ func (all *declarations) needZone(name zone.Name, at *node) {
 // checkDatedLabels refuses a name that a dated identity could come to use.
 func (all *declarations) checkDatedLabels() {
 	for _, identity := range all.config.Identities {
-		for _, label := range append([]string{identity.Spec.Name}, identity.Spec.Ring...) {
+		for _, label := range identity.Spec.NamedLabels() {
 			for stem, cuts := label, 0; cuts < 2 && strings.Contains(stem, "-"); cuts++ {
 				stem = stem[:strings.LastIndexByte(stem, '-')]
 				name, _ := identity.Spec.Owner(stem)

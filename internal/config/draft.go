@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -21,6 +22,10 @@ type Draft struct {
 	root entry
 	// keys holds the public keys that are taken, since each identity needs its own.
 	keys map[string]bool
+	// files holds the path of each private key that is at hand, by its fingerprint.
+	files map[string]string
+	dir   string
+	count int
 }
 
 // entry is a YAML mapping, or a value that is already in YAML.
@@ -29,9 +34,9 @@ type entry struct {
 	children map[string]*entry
 }
 
-// NewDraft starts a section that is to join cfg.
-func NewDraft(cfg *Config) *Draft {
-	d := &Draft{keys: map[string]bool{}}
+// NewDraft starts a section that is to join cfg. A key whose fingerprint is in files is adopted from that file.
+func NewDraft(cfg *Config, files map[string]string) *Draft {
+	d := &Draft{keys: map[string]bool{}, files: files, dir: cfg.Settings.Dir}
 	for _, identity := range cfg.Identities {
 		d.keys[string(identity.Spec.PublicKey)] = true
 	}
@@ -147,7 +152,16 @@ func (d *Draft) Add(owner records.Owner, ttl uint32, value string) (err error) {
 	if err != nil {
 		return err
 	}
-	if !key.IsZero() {
+	if file := d.files[key.Fingerprint()]; file != "" {
+		if relative, err := filepath.Rel(d.dir, file); err == nil && filepath.IsLocal(relative) {
+			file = relative
+		}
+		e.text("private_key", file)
+		e.text("label", owner.Label)
+		delete(e.children, "expires") // it would hold for every later key too
+	} else if !key.IsZero() && key.Validate() != nil {
+		return errors.New("its key is too short to declare anew; name its private key with --keys, and keyzone adopts and replaces it")
+	} else if !key.IsZero() {
 		e.text("public_key", base64.StdEncoding.EncodeToString(key.Bytes))
 	}
 	return d.place(owner, ttl, e, key)
@@ -172,7 +186,7 @@ func (d *Draft) place(owner records.Owner, ttl uint32, e *entry, key records.Pub
 		e.at("ttl").value = fmt.Sprint(ttl)
 	}
 	if !key.IsZero() && d.keys[string(key.Bytes)] {
-		return errors.New("another identity has the same key, and each needs its own")
+		return errors.New("another identity has the same key, and each needs its own; have this name `delegate` to that one")
 	}
 	// Reading it back finds all that the configuration would refuse.
 	var alone entry
@@ -184,7 +198,7 @@ func (d *Draft) place(owner records.Owner, ttl uint32, e *entry, key records.Pub
 		}
 		return err
 	}
-	*d.root.at(path...), d.keys[string(key.Bytes)] = *e, true
+	*d.root.at(path...), d.keys[string(key.Bytes)], d.count = *e, true, d.count+1
 	return nil
 }
 

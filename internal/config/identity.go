@@ -3,27 +3,23 @@ package config
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
-	"strings"
 
-	"github.com/keyzone/keyzone/internal/textfile"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/rotation"
 	"github.com/keyzone/keyzone/selectors"
 )
 
 var (
-	keyKeys       = []string{"algorithm", "public_key", "pkcs11", "rotate", "labels", "deliver"}
+	keyKeys       = []string{"algorithm", "custody", "public_key", "private_key", "label", "pkcs11", "rotate", "labels", "deliver"}
 	lifecycleKeys = slices.Concat(keyKeys, []string{"ttl", "drain", "delegate"})
-	deliverKeys   = []string{"dir", "run"}
 	tokenKeys     = []string{"module", "token", "pin", "pin_file"}
 
 	algorithms = map[records.Protocol][]string{
 		records.ProtocolSAIP:     {"ed25519"},
 		records.ProtocolUASI:     {"ed25519", "es256", "rs256", "kdf-hmac-sha256"},
 		records.ProtocolApertoID: {"ed25519"},
-		records.ProtocolDKIM:     {"rsa2048", "ed25519"},
+		records.ProtocolDKIM:     {"rsa2048", "rsa3072", "rsa4096", "ed25519"},
 	}
 	identityKeys = func() map[records.Protocol][]string {
 		keys := map[records.Protocol][]string{}
@@ -49,6 +45,7 @@ func (d *decoder) identity(spec selectors.Spec, name, value *node) selectors.Spe
 	} else {
 		d.custody(f, &spec)
 		d.schedule(f, &spec)
+		d.deliver(f.get("deliver"), &spec)
 	}
 	if d.err == nil && (len(f.keys) > 0 || spec.Protocol == records.ProtocolApertoID) {
 		d.checkRecord(f, name, CheckTags(spec))
@@ -74,80 +71,12 @@ func (d *decoder) keyless(f fields, spec selectors.Spec) string {
 	return "`key: false`"
 }
 
-func (d *decoder) custody(f fields, spec *selectors.Spec) {
-	if n := f.get("algorithm"); n != nil {
-		name := d.choice(n, "ed25519", algorithms[spec.Protocol]...)
-		spec.Algorithm = records.Algorithm(strings.Replace(name, "rsa2048", string(records.RS256), 1))
-	}
-	if n := f.written("public_key"); n != nil {
-		d.forbid(f, "`public_key`: its holder makes and keeps the keys", "pkcs11", "rotate", "deliver")
-		want := spec.Algorithm
-		if f.get("algorithm") == nil && len(algorithms[spec.Protocol]) > 1 {
-			want = ""
-		}
-		key, err := ReadPublicKey(d.text(n), d.dir, want)
-		d.check(n, err, "write the public key as PEM, base64, hex or an OpenSSH line, or name a file that holds it")
-		if spec.Protocol == records.ProtocolDKIM && key.Algorithm == records.ES256 {
-			d.fail(n, "", "DKIM takes an RSA or Ed25519 key, not a P-256 one")
-		}
-		spec.Algorithm, spec.PublicKey = key.Algorithm, key.Bytes
-	}
-	if spec.Token = d.token(f.get("pkcs11")); spec.Algorithm == records.KDFHMACSHA256 {
-		d.forbid(f, "kdf-hmac-sha256, whose secret is shared", "pkcs11")
-	}
-	deliver := d.fields(f.get("deliver"), deliverKeys)
-	spec.Deliver = selectors.Delivery{Dir: d.path(deliver.get("dir")), Run: d.command(deliver.get("run"))}
-}
-
-// ReadPublicKey reads a key that text holds, or that is in the file that it names, from dir.
-func ReadPublicKey(text, dir string, want records.Algorithm) (records.PublicKey, error) {
-	const maxKeyFile = 64 << 10
-	key, err := records.ParsePublicKey(text, want)
-	if err == nil {
-		return key, nil
-	}
-	path := (&decoder{dir: dir}).absolute(text)
-	if info, statErr := os.Stat(path); statErr != nil || !info.Mode().IsRegular() {
-		if strings.Contains(text, ".") && !strings.ContainsAny(text, " \n{") {
-			err = fmt.Errorf("there is no key file %s", path)
-		}
-		return key, err
-	}
-	content, err := textfile.ReadFile(path, maxKeyFile)
-	if err == nil {
-		key, err = records.ParsePublicKey(string(content), want)
-	}
-	if err != nil {
-		return key, fmt.Errorf("%s: %w", text, err)
-	}
-	return key, nil
-}
-
-func (d *decoder) token(n *node) selectors.Token {
-	if n == nil {
-		return selectors.Token{}
-	}
-	f := d.fields(n, tokenKeys)
-	token := selectors.Token{
-		Module: d.path(d.require(f, n, "module", "name the token's PKCS#11 library")),
-		Label:  d.text(d.require(f, n, "token", "give the token's label")),
-	}
-	pin := d.secret(f, "pin", "")
-	if match := reference().FindStringSubmatch(string(pin.Env)); match != nil {
-		token.PINEnv = match[1]
-	}
-	if token.PINFile = pin.File; token.PINEnv == "" && token.PINFile == "" {
-		d.fail(n, `write pin: "${NAME}", or pin_file: PATH`, "the token's PIN must come from the environment or a file")
-	}
-	return token
-}
-
 func (d *decoder) schedule(f fields, spec *selectors.Spec) {
 	spec.Rotate = d.text(f.get("rotate"))
 	labels := f.get("labels")
 	switch {
 	case labels == nil:
-		spec.Dated = spec.Rotate != "" && (spec.Protocol == records.ProtocolUASI || spec.Protocol == records.ProtocolDKIM)
+		spec.Dated = (spec.Rotate != "" || spec.Adopt.File != "") && (spec.Protocol == records.ProtocolUASI || spec.Protocol == records.ProtocolDKIM)
 	case spec.Name == "":
 		d.forbid(f, "a vendor record, which has one name", "labels")
 	case labels.kind == list:

@@ -186,8 +186,13 @@ func (b *treeBuilder) fill(n *node, content []*yaml.Node, depth int) error {
 			merged = append(merged, value.values...)
 		case key.text == "<<":
 			merged = append(merged, value)
+		case seen[key.text] != nil && depth == 0 && key.text == "domains": // as `keyzone import >> FILE` leaves it
+			at := slices.Index(n.keys, seen[key.text])
+			if n.values[at], err = join(n.values[at], value, 3); err != nil {
+				return err
+			}
 		case seen[key.text] != nil:
-			return key.at.Blame(fmt.Errorf("%q is written twice", key.text), fmt.Sprintf("the other is on line %d", seen[key.text].at.Line))
+			return writtenTwice(key, seen[key.text])
 		default:
 			add(key, value)
 		}
@@ -206,4 +211,39 @@ func (b *treeBuilder) fill(n *node, content []*yaml.Node, depth int) error {
 		}
 	}
 	return nil
+}
+
+func writtenTwice(key, other *node) error {
+	return key.at.Blame(fmt.Errorf("%q is written twice", key.text), fmt.Sprintf("the other is on line %d", other.at.Line))
+}
+
+// join gives a mapping with the keys of both. Down to some levels, a key that both have is joined in turn.
+func join(a, b *node, levels int) (*node, error) {
+	switch {
+	case a.kind == null || b.kind != mapping && b.kind != null:
+		return b, nil
+	case a.kind != mapping:
+		return a, nil
+	}
+	both := &node{kind: mapping, keys: slices.Clone(a.keys), values: slices.Clone(a.values), at: a.at, size: a.size + b.size}
+	places := make(map[string]int, len(a.keys))
+	for i, key := range a.keys {
+		places[key.text] = i
+	}
+	for i, key := range b.keys {
+		at, shared := places[key.text]
+		var err error
+		switch {
+		case !shared:
+			both.keys, both.values = append(both.keys, key), append(both.values, b.values[i])
+		case levels == 0 || levels == 1 && !slices.Contains([]string{"keys", "agents", "binding_policies"}, key.text):
+			err = writtenTwice(key, a.keys[at])
+		default:
+			both.values[at], err = join(a.values[at], b.values[i], levels-1)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return both, nil
 }

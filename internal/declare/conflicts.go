@@ -32,7 +32,7 @@ func (p *Planner) isTaken(identity config.Identity) (zone.Name, bool) {
 		return first.Name, p.options.Taken[first.Name]
 	}
 	written := keyrecord.Split(p.written[first.Name])
-	if len(written) > 0 && identity.Spec.Dated && identity.Spec.Custody().Delivered() {
+	if len(written) > 0 && identity.Spec.Dated && identity.Spec.Custody().Rotates() {
 		return "", false // it takes the next label
 	}
 	return first.Name, slices.ContainsFunc(written, func(theirs zone.Record) bool { return spoils(theirs, first.Records()[0]) })

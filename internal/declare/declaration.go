@@ -53,6 +53,9 @@ func Read(cfg *config.Config, now time.Time) (*Declaration, error) {
 		}
 		home := config.HomeIn(homes, identity.Name)
 		first[identity.Name] = sets[0]
+		if identity.Spec.Adopt.File != "" && slices.ContainsFunc(home.sets, func(set zone.RRset) bool { return set.Name == sets[0].Name }) {
+			sets = sets[1:] // the file's record stands in for the key that it takes over
+		}
 		home.addSets(sets, identity.At)
 		if identity.Spec.Protocol == records.ProtocolSAIP && identity.Spec.Custody() == selectors.Generated {
 			home.lint.SoftwareSAIPKeys = true
@@ -73,12 +76,15 @@ func previewRecords(identity config.Identity, now time.Time) (sets []zone.RRset,
 	spec := identity.Spec
 	first, _, _ := (&selectors.Identity{Spec: spec}).NextLabel(now)
 	labels := []string{first}
-	if len(spec.Ring) > 0 && spec.Custody().Delivered() {
+	if len(spec.Ring) > 0 && spec.Custody().Rotates() {
 		labels = spec.Ring
+	}
+	if adopted := spec.Adopt.Label; spec.Adopt.File != "" {
+		labels = append([]string{adopted}, slices.DeleteFunc(slices.Clone(spec.Ring), func(label string) bool { return label == adopted })...)
 	}
 	for _, label := range labels {
 		id, public := selectors.Identity{Spec: spec}, records.PublicKey{Algorithm: spec.Algorithm, Bytes: spec.PublicKey}
-		if spec.Custody().Delivered() {
+		if spec.Custody().Rotates() {
 			seed := sha256.Sum256([]byte(label + string(identity.Name)))
 			public = records.PublicKey{Algorithm: records.Ed25519, Bytes: ed25519.NewKeyFromSeed(seed[:]).Public().(ed25519.PublicKey)}
 		}

@@ -1,10 +1,10 @@
 package declare
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"maps"
-	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -19,12 +19,25 @@ import (
 	"github.com/keyzone/keyzone/zone"
 )
 
-func (p *Planner) planIdentities() error {
-	stored, err := p.Tx.DeclaredIdentities()
-	if err != nil {
-		return err
+func (p *Planner) declaredIdentities() ([]*change.Identity, error) {
+	if p.identities != nil {
+		return p.identities, nil
 	}
-	ids, err := p.Open(stored)
+	stored, err := p.Tx.DeclaredIdentities()
+	if err == nil {
+		p.identities, err = p.Open(stored)
+	}
+	for _, id := range p.identities {
+		if id.Adopted != nil {
+			owner, _ := id.Spec.Owner(id.Adopted.Label) // it was published there
+			p.adopted[owner] = id.Adopted.Fingerprint
+		}
+	}
+	return p.identities, err
+}
+
+func (p *Planner) planIdentities() error {
+	ids, err := p.declaredIdentities()
 	if err != nil {
 		return err
 	}
@@ -68,7 +81,7 @@ func (p *Planner) checkClaims() error {
 	for _, identity := range p.declaration.Config.Identities {
 		id, spec := p.Opened(identity.Name), identity.Spec
 		if id == nil || !slices.Equal(id.Spec.Ring, spec.Ring) {
-			for _, label := range append([]string{spec.Name}, spec.Ring...) {
+			for _, label := range spec.NamedLabels() {
 				owner, _ := spec.Owner(label) // the configuration has checked it
 				claims[owner] = identity
 			}
@@ -119,8 +132,12 @@ func (p *Planner) step(id *change.Identity) error {
 }
 
 func (p *Planner) planIdentity(identity config.Identity) {
-	id, home := p.Opened(identity.Name), p.HomeOf(identity.Name)
-	if id == nil || !id.Published() && id.Removed {
+	id, home, adopted := p.Opened(identity.Name), p.HomeOf(identity.Name), p.adoptions[identity.Name]
+	if adopted != nil && adopted.refused {
+		return
+	}
+	identity.Spec = p.withAdoptedKind(identity.Spec, id, adopted)
+	if adopted == nil && (id == nil || !id.Published() && id.Removed) {
 		if name, taken := p.isTaken(identity); taken {
 			p.Refused = append(p.Refused, keyrecord.Taken(name))
 			return
@@ -130,7 +147,12 @@ func (p *Planner) planIdentity(identity config.Identity) {
 		p.note(Add, "identity", identity.Name, describeSpec(identity.Spec))
 		p.then(func() error {
 			p.Audit("declared", identity.Name, describeSpec(identity.Spec), "")
-			return p.step(p.NewIdentity(identity.Name, identity.Spec, home))
+			id := p.NewIdentity(identity.Name, identity.Spec, home)
+			if adopted == nil {
+				return p.step(id)
+			}
+			// It is never put off, since the file's record leaves in this transaction.
+			return cmp.Or(p.Adopt(id, adopted.key, adopted.ttl), p.Advance(id))
 		})
 		return
 	}
@@ -146,7 +168,7 @@ func (p *Planner) planIdentity(identity config.Identity) {
 		changed = append(changed, "the delivered key is missing")
 	}
 	op, detail := Alter, strings.Join(changed, ", ")
-	if active := id.Newest(selectors.Active); len(changed) > 0 && active != nil && active.Fits(id.Spec) && !active.Fits(identity.Spec) {
+	if active := id.Newest(selectors.Active); len(changed) > 0 && adopted == nil && active != nil && active.Fits(id.Spec) && !active.Fits(identity.Spec) {
 		detail += " (a rotation)"
 	}
 	if id.Removed {
@@ -159,11 +181,16 @@ func (p *Planner) planIdentity(identity config.Identity) {
 		p.Audit("declared", id.Name, detail, "")
 		// While it was not declared, another identity may have had its folder or its command.
 		lost = lost || id.Removed
-		if id.Declare(identity.Spec); lost && id.Newest(selectors.Active) != nil {
+		if id.Declare(identity.Spec); lost && id.Newest(selectors.Active) != nil && id.Newest(selectors.Active).Custody.Delivered() {
 			id.Delivered.Fingerprint = ""
 		}
+		if adopted != nil {
+			if err := p.Adopt(id, adopted.key, 0); err != nil {
+				return err
+			}
+		}
 		if p.relocated && id.Delivered.To.Dir != "" && id.Delivered.To.Dir != identity.Spec.Deliver.Dir {
-			id.Delivered.To.Dir = "" // the old folder is the original's, and is not to be emptied
+			id.Delivered.To.Dir, id.Delivered.To.Format = "", "" // the old folder is the original's, and is not to be emptied
 		}
 		if id.Zone != home.ID {
 			return p.Move(id, home)
@@ -175,11 +202,11 @@ func (p *Planner) planIdentity(identity config.Identity) {
 // deliveryLost reports whether an active key's folder has been emptied, or holds another's key. A key
 // that a command takes onwards may be meant to leave no file.
 func (p *Planner) deliveryLost(id *change.Identity) bool {
-	if id.Delivered.Fingerprint == "" || len(id.Spec.Deliver.Run) > 0 || id.Newest(selectors.Active) == nil {
+	active := id.Newest(selectors.Active)
+	if id.Delivered.Fingerprint == "" || len(id.Spec.Deliver.Run) > 0 && id.Delivered.To.Format == "" || active == nil || !active.Custody.Delivered() {
 		return false
 	}
-	holder, err := keyfolder.Holder(keyfolder.Path(p.options.StateFolder, id.Name, id.Delivered.To))
-	return errors.Is(err, os.ErrNotExist) || err == nil && holder != id.Name.Bare()
+	return keyfolder.For(p.options.StateFolder, id.Name, id.Delivered.To).Lacks(id.Name.Bare())
 }
 
 func describeSpec(spec selectors.Spec) string {
@@ -193,6 +220,9 @@ func describeSpec(spec selectors.Spec) string {
 		return fmt.Sprintf("%s key, kept by its holder", spec.Algorithm)
 	}
 	text := fmt.Sprintf("%s key, %s", spec.Algorithm, spec.Custody())
+	if spec.Adopt.File != "" {
+		text = fmt.Sprintf("%s key, taken in from %s", spec.Algorithm, filepath.Base(spec.Adopt.File))
+	}
 	if spec.Rotate != "" {
 		text += ", rotate " + spec.Rotate
 	}

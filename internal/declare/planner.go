@@ -46,6 +46,8 @@ type Options struct {
 	StateFolder string
 	// Taken holds the names at which a provider has a record that a new one would spoil.
 	Taken map[zone.Name]bool
+	// Listings holds the providers' zones in which a key is to be adopted.
+	Listings map[zone.Name]Listing
 }
 
 // Planner compares a declaration with the state. It alters nothing until CarryOut.
@@ -63,6 +65,11 @@ type Planner struct {
 	homes, old map[zone.Name]*change.Zone
 	// written holds the records that the zones' files have at names for keys.
 	written map[zone.Name][]zone.RRset
+	// identities holds the declared identities of the state, once they are read.
+	identities []*change.Identity
+	adoptions  map[zone.Name]*adoption
+	// adopted holds the fingerprint of each key that is or was taken over, by its record's name.
+	adopted map[zone.Name]string
 	// moving holds the zones whose row in homes is about to take over from the one in old.
 	moving map[zone.Name]bool
 	// inlineSteps counts the identities that took their steps in the transaction itself.
@@ -77,6 +84,7 @@ func newPlanner(ch *change.Change, declaration *Declaration, options Options) (*
 	p := &Planner{
 		Change: ch, Items: []Item{}, Warnings: []string{}, declaration: declaration, options: options,
 		homes: map[zone.Name]*change.Zone{}, old: map[zone.Name]*change.Zone{}, moving: map[zone.Name]bool{}, written: map[zone.Name][]zone.RRset{},
+		adoptions: map[zone.Name]*adoption{}, adopted: map[zone.Name]string{},
 	}
 	stored, err := ch.AllZones()
 	for _, z := range stored {
@@ -90,7 +98,7 @@ func newPlanner(ch *change.Change, declaration *Declaration, options Options) (*
 // Compare lists how a declaration differs from the state.
 func Compare(ch *change.Change, declaration *Declaration, options Options) (*Planner, error) {
 	p, err := newPlanner(ch, declaration, options)
-	for _, step := range []func() error{p.planSettings, p.planZones, p.planIdentities, p.planZoneRemovals} {
+	for _, step := range []func() error{p.planSettings, p.planAdoptions, p.planZones, p.planIdentities, p.planZoneRemovals} {
 		if err == nil {
 			err = step()
 		}

@@ -16,8 +16,8 @@ import (
 
 // planBase compares the zone's file and policies with what is stored of them.
 func (p *Planner) planBase(z *change.Zone, b *base) error {
-	b = p.withoutTaken(b)
-	if err := cmp.Or(p.noteWritten(b), p.refuseHiding(z, b)); err != nil {
+	b, err := p.withoutAdopted(p.withoutTaken(b))
+	if err := cmp.Or(err, p.noteWritten(b), p.refuseHiding(z, b)); err != nil {
 		return err
 	}
 	if checked := !b.fromBackup && b.config.File != ""; checked != z.BaseChecked && (checked || z.BaseSum != b.sum) {

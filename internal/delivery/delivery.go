@@ -20,6 +20,8 @@ import (
 // Failures takes what goes wrong with one identity or one zone, and stops no other.
 type Failures interface {
 	IdentityFailed(name zone.Name, cause error)
+	// Warn takes trouble that fails nothing.
+	Warn(name zone.Name, cause error)
 	// ZoneFailed fails if the state itself is in trouble.
 	ZoneFailed(ctx context.Context, zoneID int64, cause error) error
 }
@@ -116,7 +118,7 @@ func (r *Round) isLeftOut(name zone.Name) bool {
 
 // deliverBatch hands over the keys that are due. Unless commands is true, it skips and gives those that need one.
 func (r *Round) deliverBatch(ctx context.Context, names []zone.Name, commands bool) (skipped []zone.Name, progressed bool, err error) {
-	var batch []*handover
+	var batch []*task
 	var dir string
 	err = r.state.Read(ctx, func(ch *change.Change) error {
 		if r.state.Clock.Read().JumpedAhead(ch.Head.Clock) > 0 {
@@ -130,9 +132,13 @@ func (r *Round) deliverBatch(ctx context.Context, names []zone.Name, commands bo
 		for _, id := range ids {
 			switch step := rotation.NextDelivery(&id.Identity.Identity); {
 			case !step.Due(ch.Now) || id.Withheld != nil || r.isLeftOut(id.Name):
-			case step.Action == rotation.Deliver && len(id.Spec.Deliver.Run) > 0 && !commands:
+			case !commands && (step.Action == rotation.Tell || step.Action == rotation.Deliver && len(id.Destination().Run) > 0):
 				skipped = append(skipped, id.Name)
 			default:
+				// The files go at once, and no command can hold that up. It is told afterwards.
+				if step.Action == rotation.Withdraw && len(id.Destination().Run)+len(id.Delivered.To.Run) > 0 {
+					skipped = append(skipped, id.Name)
+				}
 				batch = append(batch, prepare(ch, id, step))
 			}
 		}
@@ -143,14 +149,14 @@ func (r *Round) deliverBatch(ctx context.Context, names []zone.Name, commands bo
 	}
 	var group errgroup.Group
 	group.SetLimit(16) // the time goes on syncing files, which overlaps well
-	for _, h := range batch {
+	for _, t := range batch {
 		group.Go(func() error {
-			if h.err == nil {
-				h.err = r.handOver(ctx, h, dir)
+			if t.err == nil {
+				t.err = r.do(ctx, t, dir)
 			}
 			return nil
 		})
 	}
 	_ = group.Wait()
-	return skipped, true, r.recordHandovers(ctx, batch)
+	return skipped, true, r.record(ctx, batch)
 }

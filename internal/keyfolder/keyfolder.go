@@ -2,27 +2,29 @@
 //
 // The folder holds key.json, and key.pem unless the key is in a token. Both are
 // links through .current, which points at a folder with the real files, so one
-// rename switches them together.
+// rename switches them together. For a mail server it holds tables, which several
+// identities can share, and for each of them such a folder with a file for each selector.
 package keyfolder
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/url"
+	"maps"
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/atomicfile"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
-	"github.com/keyzone/keyzone/zone"
 )
 
 // The files in a delivery folder.
@@ -33,17 +35,6 @@ const (
 	current       = ".current"
 	versionPrefix = ".version-"
 )
-
-// StateFolder, in the state's folder, holds the keys that name no folder of their own.
-const StateFolder = "keys"
-
-// Path gives the folder that an identity's key is delivered to.
-func Path(stateFolder string, identity zone.Name, to selectors.Delivery) string {
-	if to.Dir != "" {
-		return to.Dir
-	}
-	return filepath.Join(stateFolder, StateFolder, url.PathEscape(identity.Bare()))
-}
 
 // Info is the content of key.json.
 type Info struct {
@@ -60,6 +51,8 @@ type Info struct {
 	// Value is the key's TXT record, for signers that must repeat its tags.
 	Value  string    `json:"value"`
 	PKCS11 *TokenKey `json:"pkcs11,omitempty"`
+	// Domains lists the other domains that the tables sign for with it.
+	Domains []string `json:"domains,omitempty"`
 }
 
 // TokenKey says where in a token a key is.
@@ -75,35 +68,40 @@ type Key struct {
 	Private []byte
 }
 
+func (k Key) pem() []byte {
+	block := &pem.Block{Type: "PRIVATE KEY", Bytes: k.Private}
+	if k.Algorithm == records.KDFHMACSHA256 {
+		block.Type = "UASI SHARED SECRET"
+	}
+	return pem.EncodeToMemory(block)
+}
+
 func (k Key) files() (map[string][]byte, error) {
 	info, err := json.MarshalIndent(k.Info, "", "  ")
 	files := map[string][]byte{InfoFile: append(info, '\n')}
-	if block := (&pem.Block{Type: "PRIVATE KEY", Bytes: k.Private}); k.Private != nil {
-		if k.Algorithm == records.KDFHMACSHA256 {
-			block.Type = "UASI SHARED SECRET"
-		}
-		files[KeyFile] = pem.EncodeToMemory(block)
+	if k.Private != nil {
+		files[KeyFile] = k.pem()
 	}
 	return files, err
 }
 
-// Write puts key in dir, in place of the one that is there. Other files in dir stay.
-func Write(dir string, key Key) error {
+// writeKey puts key in dir, in place of the one that is there. Other files in dir stay.
+func writeKey(dir string, key Key, a access) error {
 	files, err := key.files()
 	if err != nil {
 		return err
 	}
-	if err := atomicfile.MakeDir(dir); err != nil {
-		return err
-	}
 	if runtime.GOOS == "windows" { // links need a privilege there, so Read checks the pair instead
-		return writeFiles(dir, files)
+		return writeFiles(dir, files, a)
 	}
 	version, err := os.MkdirTemp(dir, versionPrefix)
 	if err != nil {
 		return err
 	}
-	if err := switchTo(dir, version, files); err != nil {
+	if err = cmp.Or(a.setFolder(version), writeFiles(version, files, a)); err == nil {
+		err = switchTo(dir, filepath.Base(version), slices.Collect(maps.Keys(files)))
+	}
+	if err != nil {
 		return errors.Join(err, os.RemoveAll(version))
 	}
 	if key.Private == nil {
@@ -112,24 +110,18 @@ func Write(dir string, key Key) error {
 	return errors.Join(err, atomicfile.SyncDir(dir), removeVersions(dir, filepath.Base(version)))
 }
 
-func writeFiles(dir string, files map[string][]byte) error {
+func writeFiles(dir string, files map[string][]byte, a access) error {
 	for name, content := range files {
-		path := filepath.Join(dir, name)
-		if err := atomicfile.Write(path, 0o600, content); err != nil {
-			return err
-		}
-		if err := atomicfile.Inherit(path); err != nil {
+		if err := a.writeFile(filepath.Join(dir, name), content); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func switchTo(dir, version string, files map[string][]byte) error {
-	if err := errors.Join(atomicfile.Inherit(version), writeFiles(version, files)); err != nil {
-		return err
-	}
-	for name := range files {
+// switchTo has the named files in dir lead to those in a folder below it.
+func switchTo(dir, below string, names []string) error {
+	for _, name := range names {
 		path, target := filepath.Join(dir, name), filepath.Join(current, name)
 		if linked, _ := os.Readlink(path); linked == target {
 			continue
@@ -141,7 +133,7 @@ func switchTo(dir, version string, files map[string][]byte) error {
 		}
 	}
 	draft := filepath.Join(dir, versionPrefix+rand.Text())
-	if err := os.Symlink(filepath.Base(version), draft); err != nil {
+	if err := os.Symlink(below, draft); err != nil {
 		return err
 	}
 	return os.Rename(draft, filepath.Join(dir, current))
@@ -164,17 +156,21 @@ func removeIfThere(path string) error {
 	return nil
 }
 
-// Remove takes an identity's key out of dir. Another identity's stays.
-func Remove(dir, identity string) error {
-	if key, err := Read(dir); err != nil || key.Identity != identity {
+// removeKey takes an identity's key out of dir. Another identity's stays, and so do links to a folder beside tables.
+func removeKey(dir, identity string) error {
+	if info, err := ReadInfo(dir); err != nil || info.Identity != identity || linksBelow(dir) {
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil
 		}
 		return err
 	}
-	var err error
+	// The key goes before the file that says whose it is, so that a crash leaves nothing behind for good.
+	return cmp.Or(removeIfThere(filepath.Join(dir, current, KeyFile)), removeLinks(dir), removeVersions(dir, ""))
+}
+
+func removeLinks(dir string) (err error) {
 	for _, name := range []string{KeyFile, InfoFile, current} {
 		err = errors.Join(err, removeIfThere(filepath.Join(dir, name)))
 	}
-	return errors.Join(err, removeVersions(dir, ""))
+	return err
 }

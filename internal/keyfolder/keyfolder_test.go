@@ -28,12 +28,12 @@ func must(t *testing.T, err error) {
 func TestAReaderNeverGetsHalfOfASwitch(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "folder")
 	keys := []Key{newKey(t, "a"), newKey(t, "a")}
-	must(t, Write(dir, keys[0]))
+	must(t, At(dir).Write(keys[0], nil))
 	written := make(chan error)
 	go func() {
 		var err error
 		for i := 0; i < 200 && err == nil; i++ {
-			err = Write(dir, keys[i%2])
+			err = At(dir).Write(keys[i%2], nil)
 		}
 		written <- err
 	}()
@@ -55,21 +55,21 @@ func TestAReaderNeverGetsHalfOfASwitch(t *testing.T) {
 func TestOnlyKeyzonesOwnFilesAreTouched(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, KeyFile), []byte("someone's key"), 0o600))
-	if err := Write(dir, newKey(t, "a")); err == nil || !strings.Contains(err.Error(), "is in the way") {
+	if err := At(dir).Write(newKey(t, "a"), nil); err == nil || !strings.Contains(err.Error(), "is in the way") {
 		t.Fatalf("got %v", err)
 	}
 	must(t, os.Rename(filepath.Join(dir, KeyFile), filepath.Join(dir, "other.pem")))
-	must(t, Write(dir, newKey(t, "a")))
+	must(t, At(dir).Write(newKey(t, "a"), nil))
 	for _, name := range []string{KeyFile, InfoFile} {
 		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode() != 0o600 {
 			t.Fatalf("%s: %v, %v", name, info, err)
 		}
 	}
-	must(t, Remove(dir, "b"))
+	must(t, At(dir).Remove("b", nil))
 	_, err := Read(dir)
 	must(t, err)
-	must(t, Remove(dir, "a"))
-	must(t, Remove(dir, "a"))
+	must(t, At(dir).Remove("a", nil))
+	must(t, At(dir).Remove("a", nil))
 	if entries, _ := os.ReadDir(dir); len(entries) != 1 || entries[0].Name() != "other.pem" {
 		t.Fatalf("the folder holds %v", entries)
 	}

@@ -24,14 +24,17 @@ func Read(dir string) (key Key, err error) {
 	return key, err
 }
 
-// Holder gives the identity whose key is in dir.
-func Holder(dir string) (string, error) {
-	text, err := os.ReadFile(filepath.Join(dir, InfoFile))
-	var info Info
-	if err == nil {
-		err = json.Unmarshal(text, &info)
+// ReadInfo gives the key.json in dir.
+func ReadInfo(dir string) (info Info, _ error) {
+	path := filepath.Join(dir, InfoFile)
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return info, err
 	}
-	return info.Identity, err
+	if err := json.Unmarshal(text, &info); err != nil {
+		return info, fmt.Errorf("%s: %w", path, err)
+	}
+	return info, nil
 }
 
 func readOnce(dir string) (Key, error) {
@@ -75,7 +78,7 @@ func (k Key) Signer() (signer crypto.Signer, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if public, err := records.FromCrypto(signer.Public()); err != nil || !bytes.Equal(public.Bytes, k.PublicKey) {
+	if public, err := records.FromCryptoInUse(signer.Public()); err != nil || !bytes.Equal(public.Bytes, k.PublicKey) {
 		return nil, fmt.Errorf("the private key of %s is not the one that %s describes", k.Identity, InfoFile)
 	}
 	return signer, nil

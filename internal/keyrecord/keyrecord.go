@@ -42,6 +42,11 @@ func Keys(rdata []byte) []store.Fingerprint {
 	return keys
 }
 
+// Holds reports whether a record has the key with a fingerprint, in hex.
+func Holds(record zone.Record, fingerprint string) bool {
+	return record.Type == dns.TypeTXT && slices.ContainsFunc(records.KeysIn(zone.JoinTXT(record.Data)), func(key records.PublicKey) bool { return key.Fingerprint() == fingerprint })
+}
+
 // DescribeKeys lists a record's keys, each after a comma.
 func DescribeKeys(record zone.Record) (text string) {
 	for _, key := range records.KeysIn(zone.JoinTXT(record.Data)) {
@@ -83,6 +88,12 @@ func Respells(record zone.Record, values [][]byte) bool {
 	})
 }
 
+// SameMeaning reports whether two values for a name differ only in spelling.
+func SameMeaning(name zone.Name, a, b string) bool {
+	owner, _ := records.Classify(name)
+	return plainForm(owner, a) == plainForm(owner, b)
+}
+
 type renderer interface{ Render() (string, error) }
 
 func parseAt(owner records.Owner, value string) (renderer, error) {
@@ -90,7 +101,9 @@ func parseAt(owner records.Owner, value string) (renderer, error) {
 	case owner.Protocol == records.ProtocolSAIP:
 		return records.ParseSAIP(value)
 	case owner.Protocol == records.ProtocolDKIM:
-		return records.ParseDKIM(value)
+		record, err := records.ParseDKIM(value)
+		record.ShortKey = true
+		return record, err
 	case owner.Protocol == records.ProtocolUASI && policy:
 		return records.ParseUASIPolicy(value)
 	case owner.Protocol == records.ProtocolUASI:

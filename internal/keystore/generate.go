@@ -1,6 +1,7 @@
 package keystore
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/x509"
 	"fmt"
@@ -25,10 +26,20 @@ func Kind(algorithm records.Algorithm) dnssec.Algorithm {
 // Generate makes an identity's key, and gives its private half in PKCS #8.
 // For kdf-hmac-sha256 it gives a salt and a shared secret.
 func Generate(algorithm records.Algorithm) (public records.PublicKey, private []byte, err error) {
+	return GenerateSized(algorithm, 0, func() error { return nil })
+}
+
+// GenerateSized is Generate for an RSA key of some bits, or of 2048 if that is 0. It gives up once interrupted fails.
+func GenerateSized(algorithm records.Algorithm, bits int, interrupted func() error) (public records.PublicKey, private []byte, err error) {
 	if algorithm == records.KDFHMACSHA256 {
 		return records.PublicKey{Algorithm: algorithm, Bytes: randomBytes(saltSize)}, randomBytes(secretSize), nil
 	}
-	signer, err := Kind(algorithm).Generate()
+	var signer crypto.Signer
+	if algorithm == records.RS256 {
+		signer, err = generateRSA(cmp.Or(bits, 2048), interrupted)
+	} else {
+		signer, err = Kind(algorithm).Generate()
+	}
 	if err != nil {
 		return records.PublicKey{}, nil, err
 	}

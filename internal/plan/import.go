@@ -5,16 +5,22 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
+	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/declare"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyrecord"
+	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
@@ -28,11 +34,17 @@ type Import struct {
 	Adopted []zone.Name `json:"adopted"`
 	// Notes says what was left out, and what to do before applying.
 	Notes []string `json:"notes"`
+	// Draft is Config in the form that can be merged into a file.
+	Draft *config.Draft `json:"-"`
 }
 
 // Import reads a declared zone from its provider or its file, and writes nothing.
-// It leaves out what the configuration or the state already has.
-func (p *Planner) Import(ctx context.Context, cfg *config.Config, origin zone.Name) (*Import, error) {
+// It leaves out what the configuration or the state already has. keyPaths names files and folders of private keys.
+func (p *Planner) Import(ctx context.Context, cfg *config.Config, origin zone.Name, keyPaths ...string) (*Import, error) {
+	files, err := findPrivateKeys(keyPaths)
+	if err != nil {
+		return nil, fault.Input(fmt.Errorf("--keys: %w", err), "")
+	}
 	at := slices.IndexFunc(cfg.Zones, func(z config.Zone) bool { return z.Name == origin && !z.Catalog })
 	if at < 0 {
 		return nil, fault.Input(fmt.Errorf("the configuration has no zone %s", origin.Bare()), "add it under `zones:`, with its provider or its file")
@@ -57,7 +69,7 @@ func (p *Planner) Import(ctx context.Context, cfg *config.Config, origin zone.Na
 			byName[record.Name] = append(byName[record.Name], record)
 		}
 	}
-	result, draft := &Import{Adopted: []zone.Name{}, Notes: []string{}}, config.NewDraft(cfg)
+	result, draft := &Import{Adopted: []zone.Name{}, Notes: []string{}}, config.NewDraft(cfg, files)
 	err = p.state.Read(ctx, func(ch *change.Change) error {
 		revoked, err := keyrecord.RevokedAmong(ch.Tx, listed)
 		if err != nil {
@@ -72,10 +84,43 @@ func (p *Planner) Import(ctx context.Context, cfg *config.Config, origin zone.Na
 		}
 		return nil
 	})
-	if result.Config = draft.String(); len(result.Adopted) > 0 && cfg.Zones[at].Served() {
+	if result.Config, result.Draft = draft.String(), draft; strings.Contains(result.Config, "public_key:") {
+		result.Notes = append(result.Notes, "a key under `public_key` stays with its holder; to have keyzone rotate and deliver it, name its private key with --keys")
+	}
+	if len(result.Adopted) > 0 && cfg.Zones[at].Served() {
 		result.Notes = append(result.Notes, "when you add this, remove the adopted records from "+cfg.Zones[at].File+", or they are served beside keyzone's own")
 	}
 	return result, err
+}
+
+// findPrivateKeys gives the path of each key, by its fingerprint. In a folder, it passes over the files that hold none.
+func findPrivateKeys(paths []string) (map[string]string, error) {
+	files := map[string]string{}
+	for _, root := range paths {
+		root, err := filepath.Abs(root)
+		if err != nil {
+			return nil, err
+		}
+		if info, err := os.Stat(root); err == nil && info.IsDir() {
+			root += string(filepath.Separator) // so that a link to it is followed
+		}
+		found := 0
+		if err := filepath.WalkDir(root, func(path string, _ fs.DirEntry, err error) error {
+			if info, statErr := os.Stat(path); err != nil || statErr != nil || !info.Mode().IsRegular() {
+				return err
+			}
+			key, err := keystore.ReadPrivateKey(path)
+			if err == nil {
+				files[key.Public.Fingerprint()], found = path, found+1
+			} else if path != root && !errors.Is(err, fs.ErrPermission) {
+				err = nil
+			}
+			return err
+		}); err != nil || found == 0 {
+			return nil, cmp.Or(err, fmt.Errorf("%s holds no private key", root))
+		}
+	}
+	return files, nil
 }
 
 func (p *Planner) listDeclared(ctx context.Context, cfg *config.Config, declared config.Zone) ([]zone.Record, error) {
@@ -121,4 +166,31 @@ func (i *Import) adopt(draft *config.Draft, candidates []zone.Record, revoked ke
 			adopted, i.Adopted = true, append(i.Adopted, record.Name)
 		}
 	}
+}
+
+// listForAdoptions reads the providers' zones in which a key is to be taken over.
+func (p *Planner) listForAdoptions(ctx context.Context, cfg *config.Config) (map[zone.Name]declare.Listing, error) {
+	homes, adopting := map[zone.Name]*config.Zone{}, map[zone.Name]bool{}
+	for _, z := range cfg.Zones {
+		homes[z.Name] = &z
+	}
+	err := p.state.Read(ctx, func(ch *change.Change) error {
+		for _, identity := range cfg.Identities {
+			if home := config.HomeIn(homes, identity.Name); identity.Spec.Adopt.File != "" && !home.Served() {
+				id, err := ch.Identity(identity.Name)
+				if err != nil {
+					return err
+				} else if id == nil {
+					adopting[home.Name] = true
+				}
+			}
+		}
+		return nil
+	})
+	listings := map[zone.Name]declare.Listing{}
+	for origin := range adopting {
+		listed, err := p.listDeclared(ctx, cfg, *homes[origin])
+		listings[origin] = declare.Listing{Records: listed, Err: err}
+	}
+	return listings, err
 }

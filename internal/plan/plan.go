@@ -128,6 +128,9 @@ func (p *Planner) look(ctx context.Context, declaration *declare.Declaration, op
 	if comparison.Taken, err = p.findTaken(ctx, declaration); err == nil {
 		comparison.Arrivals, err = p.lookAtArrivals(ctx, declaration.Config)
 	}
+	if err == nil {
+		comparison.Listings, err = p.listForAdoptions(ctx, declaration.Config)
+	}
 	return comparison, err
 }
 

@@ -2,23 +2,18 @@ package revoke
 
 import (
 	"bytes"
-	"crypto"
-	"crypto/ed25519"
 	"crypto/sha256"
-	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/crypto/ssh"
-
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/textfile"
 	"github.com/keyzone/keyzone/records"
@@ -73,35 +68,16 @@ func keysInText(text string) (keys []records.PublicKey) {
 	if json.Unmarshal([]byte(text), &delivered) == nil && len(delivered.PublicKey) > 0 {
 		return []records.PublicKey{{Bytes: delivered.PublicKey}}
 	}
-	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
-		if private, err := ssh.ParseRawPrivateKey(pem.EncodeToMemory(block)); err == nil {
-			if signer, ok := private.(crypto.Signer); ok {
-				keys = appendPublic(keys, signer)
-			}
+	for _, signer := range keystore.SignersIn(text) {
+		if key, err := records.FromCryptoInUse(signer.Public()); err == nil {
+			keys = append(keys, key)
 		}
 	}
 	if key, err := records.ParsePublicKey(text, ""); err == nil {
 		keys = append(keys, key)
 	}
-	// Mail servers and the MCP registry keep an Ed25519 key as its bare seed, alone or before the public half.
-	unpadded := strings.NewReplacer("-", "+", "_", "/", "=", "").Replace(text)
-	for _, decoded := range []func() ([]byte, error){
-		func() ([]byte, error) { return hex.DecodeString(text) },
-		func() ([]byte, error) { return base64.RawStdEncoding.DecodeString(unpadded) },
-	} {
-		if raw, err := decoded(); err == nil && (len(raw) == ed25519.SeedSize || len(raw) == ed25519.PrivateKeySize) {
-			keys = appendPublic(keys, ed25519.NewKeyFromSeed(raw[:ed25519.SeedSize]))
-		}
-	}
 	if len(keys) == 0 && !strings.Contains(text, "-----BEGIN") {
 		return records.KeysIn(text)
-	}
-	return keys
-}
-
-func appendPublic(keys []records.PublicKey, signer crypto.Signer) []records.PublicKey {
-	if key, err := records.FromCrypto(signer.Public()); err == nil {
-		return append(keys, key)
 	}
 	return keys
 }

@@ -36,7 +36,9 @@ func (k *Revoker) Reinstate(ctx context.Context, name zone.Name, how Reinstateme
 			return err
 		}
 		if !key.IsZero() {
-			if id.Spec.Custody() != selectors.External {
+			if id.Spec.Remote {
+				return fault.Inputf("the signer of %s brings its key when it joins, so this takes no public key", name.Bare())
+			} else if id.Spec.Custody() != selectors.External {
 				return fault.Inputf("keyzone makes the keys of %s, so it takes no public key", name.Bare())
 			}
 			if key.Algorithm != id.Spec.Algorithm {

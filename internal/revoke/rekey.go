@@ -26,6 +26,8 @@ func (r *revocation) rekey(ctx context.Context, names []zone.Name) {
 					return err
 				case id.Removed || id.Spec.Custody() == selectors.NoKey:
 					err = fmt.Errorf("%s has no key to make anew", id.Name.Bare())
+				case id.Spec.Remote:
+					err = fmt.Errorf("the signer of %s makes its keys; run `keyzone reinstate`, and let a signer join with a new token", id.Name.Bare())
 				default:
 					if err = ch.Reinstate(id, r.Reason); err != nil && !errors.Is(err, change.ErrNeedsNewKey) {
 						return err

@@ -107,3 +107,6 @@ func (r *Run) DestroyEndedKeys(ctx context.Context) error {
 	}
 	return nil
 }
+
+// Warn implements delivery.Failures.
+func (r *Run) Warn(name zone.Name, cause error) { r.logger.Warn(name.Bare() + ": " + cause.Error()) }

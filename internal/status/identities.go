@@ -38,8 +38,10 @@ type Identity struct {
 	Keys      []Key      `json:"keys"`
 	Next      *NextEvent `json:"next,omitempty"`
 	// Delivered is the folder that holds its key.
-	Delivered string   `json:"delivered,omitempty"`
-	Problems  []string `json:"problems,omitempty"`
+	Delivered string `json:"delivered,omitempty"`
+	// SignerSeen is when its signer last renewed, with remote custody.
+	SignerSeen time.Time `json:"signer_seen,omitzero"`
+	Problems   []string  `json:"problems,omitempty"`
 }
 
 // Key is one key of an identity.
@@ -127,8 +129,11 @@ func describeIdentity(ch *change.Change, id *change.Identity, stateFolder string
 	if status.Revoked {
 		status.Reason = id.Revocation.Reason
 	}
+	if id.Signer != nil && id.Spec.Remote {
+		status.SignerSeen = id.Signer.Seen
+	}
 	if id.Delivered.Fingerprint != "" {
-		status.Delivered = keyfolder.Path(stateFolder, id.Name, id.Delivered.To)
+		status.Delivered = keyfolder.For(stateFolder, id.Name, id.Delivered.To).KeyDir(id.Name.Bare())
 	}
 	for _, key := range id.Keys {
 		record, err := id.Spec.Owner(key.Label)
@@ -188,11 +193,27 @@ func obstacles(z *change.Zone, id *change.Identity) (problems []string, err erro
 }
 
 func nextStep(id *selectors.Identity, now time.Time) rotation.Step {
-	step, delivery := rotation.Next(id, now), rotation.NextDelivery(id)
-	if step.Action == "" || delivery.Action != "" && delivery.At.Before(step.At) {
-		return delivery
+	step := rotation.Next(id, now)
+	for _, other := range []rotation.Step{rotation.NextDelivery(id), rotation.NextRemote(id, now)} {
+		if step.Action == "" || other.Action != "" && other.At.Before(step.At) {
+			step = other
+		}
 	}
 	return step
+}
+
+// signerProblems names a theft, and a step that waits for a remote signer which has stopped coming.
+func signerProblems(id *selectors.Identity, now time.Time, patience time.Duration) (problems []string) {
+	if id.Signer == nil || id.Revocation != nil {
+		return nil
+	}
+	if theft := id.Signer.Theft; !theft.IsZero() {
+		problems = append(problems, fmt.Sprintf("two machines have renewed the same key, first at %s, which is a sign of theft; revoke it, then reinstate it and join again", theft.Format(time.RFC3339)))
+	}
+	if step := rotation.NextRemote(id, now); step.Due(now) && step.Action != rotation.AwaitJoin && now.Sub(times.Later(step.At, id.Signer.Seen)) > patience {
+		problems = append(problems, fmt.Sprintf("the rotation is stalled, since its signer was last seen at %s; run `keyzone renew` there", id.Signer.Seen.Format(time.RFC3339)))
+	}
+	return problems
 }
 
 func identityProblems(id *selectors.Identity, now time.Time) (problems []string) {
@@ -213,11 +234,15 @@ func identityProblems(id *selectors.Identity, now time.Time) (problems []string)
 	step, period := nextStep(id, now), times.Seconds(id.Spec.TTL)+id.Spec.Drain
 	if at, scheduled := rotation.Scheduled(id); scheduled {
 		period = at.Sub(id.Newest(selectors.Active).Activated)
-		if id.Newest(selectors.Pending) == nil && (step.At.IsZero() || at.Before(step.At)) {
+		if id.Newest(selectors.Pending) == nil && !id.Spec.Remote && (step.At.IsZero() || at.Before(step.At)) {
 			step = rotation.Step{Action: rotation.MakeKey, At: at}
 		}
 	}
-	if id.Failure == nil && step.Action != "" && step.Action != rotation.Forget && !step.At.IsZero() && now.Sub(step.At) > min(period/10, time.Hour) {
+	patience := min(period/10, time.Hour)
+	if problems = append(problems, signerProblems(id, now, patience)...); step == rotation.NextRemote(id, now) {
+		return problems
+	}
+	if id.Failure == nil && step.Action != "" && step.Action != rotation.Forget && !step.At.IsZero() && now.Sub(step.At) > patience {
 		problems = append(problems, fmt.Sprintf("the rotation is overdue: the step to %s was due at %s", step.Action, step.At.Format(time.RFC3339)))
 	}
 	return problems

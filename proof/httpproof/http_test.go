@@ -136,12 +136,12 @@ func TestTheFolderIsFollowed(t *testing.T) {
 	for i, name := range []string{uasiName, "next._uasi.example.com"} {
 		key := Key(byte(i + 1))
 		info := keyfolder.Info{Identity: uasiName, Record: name, Algorithm: records.Ed25519, PublicKey: Public(key).Bytes}
-		if err := keyfolder.Write(dir, keyfolder.Key{Info: info, Private: Must(x509.MarshalPKCS8PrivateKey(key))}); err != nil {
+		if err := keyfolder.At(dir).Write(keyfolder.Key{Info: info, Private: Must(x509.MarshalPKCS8PrivateKey(key))}, nil); err != nil {
 			t.Fatal(err)
 		}
 		wantReply(t, transport, base, nil, "200 1 ["+name+"]")
 	}
-	if err := keyfolder.Remove(dir, uasiName); err != nil {
+	if err := keyfolder.At(dir).Remove(uasiName, nil); err != nil {
 		t.Fatal(err)
 	}
 	wantReply(t, transport, base, nil, "200 1 [next.")

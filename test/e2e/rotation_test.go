@@ -195,10 +195,7 @@ else:
 func TestMailVerifiesUnderPythonDKIMAcrossARotation(t *testing.T) {
 	testenv.OnlyLong(t)
 	t.Parallel()
-	const python = "/usr/bin/python3"
-	if exec.Command(python, "-c", "import dkim, nacl").Run() != nil {
-		testenv.Missing(t, "needs Debian's python3-dkim and python3-nacl; .ci/run installs them")
-	}
+	needPython(t, "dkim, nacl", "python3-dkim and python3-nacl")
 	judge := func(t *testing.T, stdin string, args ...string) string {
 		cmd := exec.Command(python, append([]string{"-c", dkimJudge}, args...)...)
 		cmd.Stdin = strings.NewReader(stdin)

@@ -1,6 +1,6 @@
 // Package peers runs other people's DNS servers for tests: Unbound as a
 // validating cache, and Knot, NSD and BIND as secondaries and primaries. It
-// also runs nginx, Caddy and Redis, for the gateway.
+// also runs nginx, Caddy and Redis, for the gateway, and OpenDKIM and rspamd as signers.
 //
 // Each runs from a temporary folder on a free loopback port, is configured to
 // send nothing beyond loopback, and is stopped when the test ends. A failed test
@@ -31,6 +31,7 @@ type Daemon struct {
 	Addr string
 	// Dir holds its configuration, its data and its log.
 	Dir string
+	PID int
 
 	t       testing.TB
 	command []string
@@ -106,7 +107,7 @@ func (d *Daemon) Start() {
 		d.t.Fatal(err)
 	}
 	exited := make(chan struct{})
-	d.stop, d.exited = stop, exited
+	d.stop, d.exited, d.PID = stop, exited, cmd.Process.Pid
 	go func() {
 		_ = cmd.Wait()
 		close(exited)
