@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/url"
 	"os"
 	"runtime"
 	"runtime/debug"
@@ -100,11 +99,9 @@ func (f *gatewayFlags) options(command *cobra.Command) (options gateway.Options,
 		}
 	}
 	if f.upstream != "" {
-		u, err := url.Parse(f.upstream)
-		if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.RawQuery != "" {
-			return options, errors.New("--upstream is not a URL such as http://127.0.0.1:3000, with no user and no query")
+		if options.Upstream, err = parseUpstream(f.upstream); err != nil {
+			return options, err
 		}
-		options.Upstream = u
 	}
 	if options.Proxies, err = parseNetworks("--trusted-proxy", f.proxies); err != nil {
 		return options, err

@@ -1,11 +1,11 @@
 package proofcli
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"net/http"
-	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -16,6 +16,7 @@ import (
 	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/signproxy"
 	"github.com/keyzone/keyzone/proof/apertoid"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/proof/saip"
@@ -24,42 +25,51 @@ import (
 )
 
 type proofSignFlags struct {
-	method, url, body, id, format string
-	headers                       []string
+	signerFlags
+	method, url, body string
+	headers           []string
 }
 
 func (a *app) proofSignCommand() *cobra.Command {
 	var flags proofSignFlags
 	command := &cobra.Command{
-		Use:   "sign NAME --method M --url URL [--body FILE]",
+		Use:   "sign {NAME | --key DIR} --method M --url URL [--body FILE]",
 		Short: "Print the header lines that sign a request",
 		Long: `Print the header lines that sign one request with an identity's active key, for
-curl -H. A receiver accepts them once, and for 5 minutes.
+curl -H. A receiver accepts them once, and for 5 minutes. With --key, it needs only
+a delivery folder, and no configuration or state.
 
 A SAIP id is <vendor>.agent.<name>, or <vendor>.vendor for the vendor key, where
 <vendor> is the first label of the domain.`,
 		Example: `  keyzone proof sign crawler-01 --method GET --url https://api.example.org/ > headers
   curl -H @headers https://api.example.org/`,
-		Args: console.Takes(1, 1),
+		Args: console.Takes(0, 1),
 		RunE: func(command *cobra.Command, args []string) error {
+			if (len(args) == 1) == (flags.dir != "") {
+				return fault.Input(errors.New("name the key in one way"), "give an identity's name, or a delivery folder with --key")
+			}
 			request, body, err := flags.request(a.Stdin)
 			if err != nil {
 				return err
 			}
-			key, err := a.activeKey(command.Context(), args[0])
+			var key *keyfolder.Key
+			if flags.dir != "" {
+				key, err = readFolder(flags.dir)
+			} else {
+				key, err = a.activeKey(command.Context(), args[0])
+			}
 			if err != nil {
 				return err
 			}
-			return a.printSignedHeaders(key, request, body, httpproof.SignOptions{ID: flags.id, Format: httpproof.Format(flags.format)})
+			return a.printSignedHeaders(key, request, body, flags.signOptions())
 		},
 	}
 	set := command.Flags()
+	flags.register(set)
 	set.StringVar(&flags.method, "method", "", "the request's `METHOD`")
 	set.StringVar(&flags.url, "url", "", "the request's `URL`")
 	set.StringVar(&flags.body, "body", "", "the `FILE` that holds the body, or - for standard input")
 	set.StringArrayVarP(&flags.headers, "header", "H", nil, "print this header `LINE` too, and with UASI sign it; may repeat")
-	set.StringVar(&flags.id, "id", "", "the SAIP `ID`, in place of the default")
-	set.StringVar(&flags.format, "format", "", "the `FORM` of a UASI signature: uasi-signature (the default), rfc9421 or both")
 	_ = command.MarkFlagRequired("method")
 	_ = command.MarkFlagRequired("url")
 	return command
@@ -113,22 +123,13 @@ func (f proofSignFlags) readBody(source io.Reader) ([]byte, error) {
 }
 
 func (a *app) printSignedHeaders(delivered *keyfolder.Key, request *http.Request, body []byte, options httpproof.SignOptions) (err error) {
-	if options.ID != "" && delivered.Protocol != records.ProtocolSAIP {
-		return fault.Inputf("--id is for SAIP, and %s is %s", delivered.Identity, delivered.Protocol.Title())
-	}
-	key := httpproof.Key{Record: delivered.Record, Value: delivered.Value}
-	if delivered.Algorithm == records.KDFHMACSHA256 {
-		key.Secret = delivered.Private
-	} else if key.Signer, err = delivered.Signer(); err != nil {
-		return err
-	}
 	// Another signature's headers are printed again, but a signature cannot cover the field that it joins.
 	options.Fields = slices.DeleteFunc(slices.Sorted(maps.Keys(request.Header)), func(name string) bool { return name == "Signature" || name == "Signature-Input" })
-	signed, err := key.Sign(request, body, options)
+	signed, err := signWith(delivered, request, body, options)
 	if err != nil {
-		return fault.Input(err, "")
+		return err
 	}
-	if host, err := netip.ParseAddr(request.URL.Hostname()); request.URL.Scheme == "http" && request.URL.Hostname() != "localhost" && (err != nil || !host.IsLoopback()) {
+	if request.URL.Scheme == "http" && !signproxy.IsLoopback(request.URL.Hostname()) {
 		a.Remark("warning: anyone on the path can take a signature that is sent over plain HTTP, and ApertoID forbids it; use https")
 	}
 	if signed.Get("Content-Type") != "" {

@@ -2,7 +2,9 @@ package httpproof
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -20,7 +22,8 @@ type KeySource interface {
 // Folder follows the key that keyzone delivers to dir, in a file or in a PKCS#11
 // token. It looks for a new one before every request. If the folder is emptied
 // or cannot be read, it logs a warning and goes on with the last key: whether
-// that still counts is for DNS to say.
+// that still counts is for DNS to say. A folder that `keyzone renew` has emptied is
+// the exception: that signer has learnt that its key has ended, and stops.
 func Folder(dir string) KeySource { return &folder{dir: dir} }
 
 type folder struct {
@@ -36,6 +39,11 @@ func (f *folder) Current() (Key, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	err := f.refresh()
+	if errors.Is(err, fs.ErrNotExist) {
+		if _, err := os.Stat(filepath.Join(f.dir, keyfolder.SignerFolder)); err == nil {
+			f.info, f.key = nil, Key{}
+		}
+	}
 	if err != nil && f.info == nil {
 		return Key{}, fmt.Errorf("no key has been delivered to %s: %w", f.dir, err)
 	}

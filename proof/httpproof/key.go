@@ -43,6 +43,9 @@ type SignOptions struct {
 	Fields []string
 	// Format is the form of a UASI signature. The default is FormatField.
 	Format Format
+	// As is a record that delegates to the key, by a CNAME or by ApertoID's include. The signature then names
+	// that record. A bare domain stands for the key's own label there, and so follows a ring of labels.
+	As string
 }
 
 // Format is a form in which UASI signs a request.
@@ -70,13 +73,34 @@ func (k Key) owner() (records.Owner, error) {
 	return owner, nil
 }
 
+// signingAs gives the record that a signature names.
+func (k Key) signingAs(as string) (records.Owner, error) {
+	own, err := k.owner()
+	if err != nil || as == "" {
+		return own, err
+	}
+	name, err := zone.ParseName(as)
+	if err != nil || strings.Trim(name.Bare(), "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" || name == zone.Root {
+		return own, fmt.Errorf("cannot sign as %q, which is neither a record's name nor a domain, in ASCII", as)
+	}
+	other, isRecord := records.Classify(name)
+	switch {
+	case !strings.Contains("."+name.Bare(), "._"):
+		own.Domain = name
+		return own, nil
+	case !isRecord || other.Protocol != own.Protocol || other.Kind != records.KindKey && other.Kind != records.KindVendor:
+		return own, fmt.Errorf("cannot sign as %s, which is not the name of a %s key", name.Bare(), own.Protocol.Title())
+	}
+	return other, nil
+}
+
 // Sign gives the headers that sign a request with this body. It neither changes the request nor reads from it.
 // Give them to the request with Apply, and send it over TLS.
 //
 // Beside the signature stand the headers that it needs: a signed Content-Type in its normal form,
 // Content-Digest for RFC 9421, and the User-Agent of a SAIP letter of intent if the request has none.
 func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Header, error) {
-	owner, err := k.owner()
+	owner, err := k.signingAs(options.As)
 	if err != nil {
 		return nil, err
 	}

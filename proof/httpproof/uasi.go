@@ -15,18 +15,39 @@ import (
 	"github.com/keyzone/keyzone/records"
 )
 
+// UASISigner gives the key's signer for any UASI binding, such as MQTT. Take a new
+// one from a Folder for each message, and it follows every rotation.
+func (k Key) UASISigner() (uasi.Signer, error) {
+	owner, err := k.owner()
+	if err == nil && owner.Protocol != records.ProtocolUASI {
+		err = fmt.Errorf("%s is a %s key, and not a UASI one", k.Record, owner.Protocol.Title())
+	}
+	if err != nil {
+		return uasi.Signer{}, err
+	}
+	return k.uasiSigner(owner)
+}
+
+func (k Key) uasiSigner(owner records.Owner) (uasi.Signer, error) {
+	signer := uasi.Signer{Domain: owner.Domain.Bare(), Selector: owner.Label, Key: k.Signer, Secret: k.Secret}
+	if len(k.Secret) > 0 {
+		record, err := records.ParseUASI(k.Value)
+		if err != nil {
+			return uasi.Signer{}, fmt.Errorf("the record's value, which holds the salt, is malformed: %w", err)
+		}
+		signer.Salt = record.Key.Bytes
+	}
+	return signer, nil
+}
+
 func (k Key) signUASI(owner records.Owner, r *http.Request, body []byte, options SignOptions) (signed http.Header, err error) {
 	format := cmp.Or(options.Format, FormatField)
 	if !slices.Contains([]Format{FormatField, FormatRFC9421, FormatBoth}, format) {
 		return nil, fmt.Errorf("the format is %q, and must be %s, %s or %s", format, FormatField, FormatRFC9421, FormatBoth)
 	}
-	signer := uasi.Signer{Domain: owner.Domain.Bare(), Selector: owner.Label, Key: k.Signer, Secret: k.Secret, Fields: options.Fields}
-	if len(k.Secret) > 0 {
-		record, err := records.ParseUASI(k.Value)
-		if err != nil {
-			return nil, fmt.Errorf("the record's value, which holds the salt, is malformed: %w", err)
-		}
-		signer.Salt = record.Key.Bytes
+	signer, err := k.uasiSigner(owner)
+	if signer.Fields = options.Fields; err != nil {
+		return nil, err
 	}
 	signed = http.Header{}
 	named := slices.ContainsFunc(options.Fields, func(name string) bool { return strings.EqualFold(name, "Content-Type") })

@@ -231,7 +231,13 @@ func (p *server) end(signal syscall.Signal) int {
 // serve starts a server, and waits until it answers. It is stopped when the test ends.
 func (s *site) serve(args ...string) *server {
 	s.t.Helper()
-	p := &server{Cmd: s.command(slices.Concat([]string{"serve"}, args)...), t: s.t, ended: make(chan struct{})}
+	return s.keepRunning("msg=answering", slices.Concat([]string{"serve"}, args)...)
+}
+
+// keepRunning starts a command that does not end by itself, and waits until it has logged a text.
+func (s *site) keepRunning(ready string, args ...string) *server {
+	s.t.Helper()
+	p := &server{Cmd: s.command(args...), t: s.t, ended: make(chan struct{})}
 	p.Stdout, p.Stderr = p, p
 	if err := p.Start(); err != nil {
 		s.t.Fatal(err)
@@ -248,6 +254,6 @@ func (s *site) serve(args ...string) *server {
 			s.t.Logf("the server's log ends:\n%s", text[max(0, len(text)-5000):])
 		}
 	})
-	p.awaitLog("msg=answering", 1)
+	p.awaitLog(ready, 1)
 	return p
 }
