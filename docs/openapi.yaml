@@ -130,6 +130,81 @@ paths:
           description: The revocation of the identities in `not_revoked` could not be stored.
           content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}
         "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/join:
+    get:
+      operationId: joinTerms
+      summary: Say what a join token is for
+      description: Needs the action `join`, and does not spend the token.
+      responses:
+        "200":
+          description: The identity, and the kind of key that it takes.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Terms"}}}
+        "401": {$ref: "#/components/responses/BadToken"}
+        "403": {$ref: "#/components/responses/Forbidden"}
+        "404": {$ref: "#/components/responses/NoMatch"}
+        "409":
+          description: The identity is revoked, or does not have remote custody.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
+        "429": {$ref: "#/components/responses/TooFast"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    post:
+      operationId: join
+      summary: Spend a join token on a signer's first key
+      description: |
+        Needs the action `join`. The new key signs the request, and `challenge` is the SHA-256 of the token, in hex.
+        If the reply is lost, ask `/v1/renew` with that key.
+      parameters:
+        - {$ref: "#/components/parameters/KeySignature"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/SignerRequest"}}}
+      responses:
+        "200":
+          description: The key is pending.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Orders"}}}
+        "400": {$ref: "#/components/responses/Malformed"}
+        "401": {$ref: "#/components/responses/BadToken"}
+        "403": {$ref: "#/components/responses/Forbidden"}
+        "404": {$ref: "#/components/responses/NoMatch"}
+        "409":
+          description: The identity cannot have this key now. The token is not spent.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "429": {$ref: "#/components/responses/TooFast"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/renew:
+    post:
+      operationId: renew
+      summary: Report where a signer stands, and get its orders
+      description: |
+        It takes no token. The signer's current key signs the request, and from the moment that it has switched, the
+        new one does. Store a higher `counter`, and any new key, before sending it.
+      security: [{}]
+      parameters:
+        - {$ref: "#/components/parameters/KeySignature"}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/SignerRequest"}}}
+      responses:
+        "200":
+          description: What the signer is to do.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Orders"}}}
+        "400": {$ref: "#/components/responses/Malformed"}
+        "401":
+          description: The request lacks the current challenge, and changed nothing. Send it again with the one in the reply.
+          content: {application/json: {schema: {$ref: "#/components/schemas/SignerError"}}}
+        "403":
+          description: The signature is wrong, the key is not known, or the server is a replica.
+          content: {application/json: {schema: {$ref: "#/components/schemas/SignerError"}}}
+        "409":
+          description: Two machines hold the key, or the next key cannot be taken.
+          content: {application/json: {schema: {$ref: "#/components/schemas/SignerError"}}}
+        "410":
+          description: The key has ended, and the signer must stop signing with it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/SignerError"}}}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "429": {$ref: "#/components/responses/TooFast"}
+        "503": {$ref: "#/components/responses/Unavailable"}
   /metrics:
     get:
       operationId: metrics
@@ -163,6 +238,15 @@ components:
     bearer: {type: http, scheme: bearer}
     basic: {type: http, scheme: basic, description: "For reading only: the token as the password, with any user name."}
 
+  parameters:
+    KeySignature:
+      name: Key-Signature
+      in: header
+      required: true
+      description: |
+        The signature, by `public_key`, of `keyzone-request-v1`, LF, the path, LF and the body. Ed25519 signs those bytes;
+        ECDSA (in ASN.1) and RSA (PKCS #1 v1.5) sign their SHA-256.
+      schema: {type: string, format: byte}
   responses:
     Text:
       description: Plain text.
@@ -214,6 +298,65 @@ components:
             properties:
               index: {type: integer, description: "The place in `agents`, from 0."}
               message: {type: string}
+    PublicKey: {type: string, format: byte, description: "The 32 bytes of an Ed25519 key, or a DER SubjectPublicKeyInfo."}
+    SignerRequest:
+      type: object
+      additionalProperties: false
+      required: [identity, algorithm, public_key, challenge, counter]
+      properties:
+        identity: {type: string}
+        algorithm: {type: string}
+        public_key: {$ref: "#/components/schemas/PublicKey"}
+        challenge: {type: string, description: "That of the last reply, or empty."}
+        counter: {type: integer, format: int64, minimum: 1, description: Higher than in any earlier request that was accepted.}
+        signing: {type: boolean, description: The signer has switched to this key.}
+        failure: {type: string, description: Why it could not switch.}
+        next:
+          description: The next key. Send it in every request until it has been switched to, or is no longer `pending`.
+          type: object
+          additionalProperties: false
+          required: [algorithm, public_key, proof]
+          properties:
+            algorithm: {type: string}
+            public_key: {$ref: "#/components/schemas/PublicKey"}
+            proof: {type: string, format: byte, description: "Its signature of three lines that end in LF: `keyzone-offer-v1`, the identity, and the SHA-256 in hex of the current `public_key`."}
+            prev: {type: string, format: byte, description: "For ApertoID, the current key's signature of its 32 bytes."}
+    Deliver:
+      description: The declared `format`, `domains`, `owner`, `group` and `mode`, the last as a number.
+      type: object
+    Terms:
+      type: object
+      required: [identity, protocol, domain, algorithm, deliver]
+      properties:
+        identity: {type: string}
+        protocol: {type: string}
+        domain: {type: string}
+        algorithm: {type: string}
+        bits: {type: integer}
+        deliver: {$ref: "#/components/schemas/Deliver"}
+    Orders:
+      type: object
+      additionalProperties: false
+      required: [challenge, version, deliver]
+      properties:
+        challenge: {type: string}
+        version: {type: string, description: It changes when the orders do.}
+        sign: {type: object, description: "The key to sign with, as its key.json."}
+        active: {type: boolean, description: "If it is not, switch to `sign`, and confirm with `signing`."}
+        kept: {$ref: "#/components/schemas/Texts"}
+        deliver: {$ref: "#/components/schemas/Deliver"}
+        make: {type: object, description: "Make the next key, with this `algorithm` and for RSA these `bits`."}
+        pending: {type: string, description: "The SHA-256, in hex, of the next key that was taken."}
+        stay: {type: boolean, description: The key is changing in place. Ask again every second.}
+    SignerError:
+      type: object
+      additionalProperties: false
+      required: [error]
+      properties:
+        error: {type: string}
+        challenge: {type: string}
+        version: {type: string, description: That of the orders which the request would have got.}
+        ended: {type: string, enum: [revoked, retired, replaced, removed], description: Only `removed` can be undone.}
     EnrollRequest:
       type: object
       additionalProperties: false
@@ -371,6 +514,7 @@ components:
             action: {type: string}
             at: {$ref: "#/components/schemas/Time"}
         delivered: {type: string, description: The folder that holds its private key.}
+        signer_seen: {$ref: "#/components/schemas/Time"}
         problems: {$ref: "#/components/schemas/Texts"}
     Key:
       type: object
@@ -378,7 +522,7 @@ components:
       properties:
         record: {type: string}
         state: {type: string, enum: [pending, active, draining, retired, revoked]}
-        custody: {type: string, enum: [none, generated, external, pkcs11]}
+        custody: {type: string, enum: [none, generated, external, pkcs11, remote]}
         algorithm: {type: string}
         fingerprint: {type: string}
         created: {$ref: "#/components/schemas/Time"}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/keyzone/keyzone/internal/console"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/fleet"
+	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
@@ -33,7 +35,8 @@ A pattern is for full names. Its wildcards stay inside one label, except that a
 first label of * stands for any labels; '*' alone is every identity.`,
 		Example: `  keyzone token create prometheus --allow status --names '*'
   keyzone token create factory --allow enroll,revoke --names 'washer-*._saip.example.com'
-  keyzone token create washer-4471 --single-use --names washer-4471._saip.example.com --expires 30d`,
+  keyzone token create washer-4471 --single-use --names washer-4471._saip.example.com --expires 30d
+  keyzone token create hooks-host --allow join --names hooks._uasi.example.com`,
 		Args: console.Takes(1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			if token.Name = args[0]; len(actions) == 0 && (token.Device || token.SingleUse) {
@@ -50,6 +53,14 @@ first label of * stands for any labels; '*' alone is every identity.`,
 				token.Names = append(token.Names, pattern)
 			}
 			return a.withState(command.Context(), func(s *state.State) error {
+				if slices.Equal(token.Actions, []store.Action{store.ActionJoin}) && len(token.Names) == 1 && !match.IsGlob(token.Names[0]) {
+					if command.Flags().Changed("expires") && lifetime == 0 {
+						return fault.Inputf("a join token must expire")
+					}
+					if _, err := matchOne(command.Context(), s, token.Names[0]); err != nil { // it may be declared later
+						a.Remark("warning: %v", err)
+					}
+				}
 				bearer, err := fleet.CreateToken(command.Context(), s, token, time.Duration(lifetime))
 				if err != nil {
 					return err
@@ -63,11 +74,11 @@ first label of * stands for any labels; '*' alone is every identity.`,
 		},
 	}
 	set := command.Flags()
-	set.StringSliceVar(&actions, "allow", nil, "the `ACTIONS` that it allows: status, enroll, rotate, revoke")
+	set.StringSliceVar(&actions, "allow", nil, "the `ACTIONS` that it allows: status, enroll, rotate, revoke; or join alone")
 	set.StringSliceVar(&patterns, "names", nil, "a `PATTERN` of the identities that it reaches; may repeat")
 	set.BoolVar(&token.Device, "device", false, "make a device token: it only enrols, one agent at a time, with proof of the private key")
 	set.BoolVar(&token.SingleUse, "single-use", false, "make a device token that its first enrolment spends")
-	set.Var(&lifetime, "expires", "how long it lasts, such as 90d; 0 never expires")
+	set.Var(&lifetime, "expires", "how long it lasts, such as 90d; 0 never expires (default: never; 24h for join)")
 	return command
 }
 
@@ -94,7 +105,9 @@ func (a *app) printTokens(tokens []store.Token, now time.Time) error {
 	rows, shown := [][]string{{"TOKEN", "ALLOWS", "NAMES", "STATE"}}, []store.Token{}
 	for _, token := range tokens {
 		allows := strings.Trim(fmt.Sprint(token.Actions), "[]")
-		if token.SingleUse {
+		if token.SingleUse && !token.Device {
+			allows += " (once)"
+		} else if token.SingleUse {
 			allows += " (device, once)"
 		} else if token.Device {
 			allows += " (device)"

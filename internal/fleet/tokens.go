@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/match"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 )
@@ -59,10 +61,17 @@ func usableToken(token *store.Token, now time.Time) error {
 	return nil
 }
 
-// CreateToken stores a token, and gives the only copy of it. With a lifetime of 0 it never expires.
+// JoinLifetime is how long a join token lasts, unless it is given another time.
+const JoinLifetime = 24 * time.Hour
+
+// CreateToken stores a token, and gives the only copy of it. With a lifetime of 0 it never expires, unless it is for a join.
 func CreateToken(ctx context.Context, s *state.State, token store.Token, lifetime time.Duration) (bearer string, err error) {
-	token.Device = token.Device || token.SingleUse
 	token.Actions = slices.Compact(slices.Sorted(slices.Values(token.Actions)))
+	if slices.Contains(token.Actions, store.ActionJoin) {
+		token.SingleUse, lifetime = true, cmp.Or(lifetime, JoinLifetime)
+	} else {
+		token.Device = token.Device || token.SingleUse
+	}
 	if err := checkGrant(token); err != nil {
 		return "", err
 	}
@@ -86,8 +95,8 @@ func CreateToken(ctx context.Context, s *state.State, token store.Token, lifetim
 
 func checkGrant(token store.Token) error {
 	for _, action := range token.Actions {
-		if !slices.Contains([]store.Action{store.ActionStatus, store.ActionEnroll, store.ActionRotate, store.ActionRevoke}, action) {
-			return fault.Input(fmt.Errorf("%q is not an action", action), "the actions are status, enroll, rotate and revoke")
+		if !slices.Contains([]store.Action{store.ActionStatus, store.ActionEnroll, store.ActionRotate, store.ActionRevoke, store.ActionJoin}, action) {
+			return fault.Input(fmt.Errorf("%q is not an action", action), "the actions are status, enroll, rotate, revoke and join")
 		}
 	}
 	switch {
@@ -95,6 +104,8 @@ func checkGrant(token store.Token) error {
 		return fault.Inputf("%q cannot name a token: use 1 to 63 lower-case letters, digits and hyphens", token.Name)
 	case len(token.Actions) == 0 || len(token.Names) == 0:
 		return fault.Input(errors.New("a token needs an action and a name pattern"), "write, for example, --allow status --names '*'")
+	case slices.Contains(token.Actions, store.ActionJoin) && (len(token.Actions) > 1 || len(token.Names) > 1 || match.IsGlob(token.Names[0])):
+		return fault.Input(errors.New("a join token is for one identity, and allows nothing else"), "write --allow join --names IDENTITY, with no wildcard")
 	case token.Device && !slices.Equal(token.Actions, []store.Action{store.ActionEnroll}):
 		return fault.Inputf("a device token can only enroll")
 	}

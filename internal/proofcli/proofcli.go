@@ -23,7 +23,9 @@ type app struct {
 func Commands(c *console.Console, activeKey KeyFinder) []*cobra.Command {
 	a := &app{c, activeKey}
 	return []*cobra.Command{
-		console.Group("proof", "Sign a request, or verify one against DNS", a.proofSignCommand(), a.proofVerifyCommand()),
+		console.Group("proof", "Sign a request, or verify one against DNS", a.proofSignCommand(), a.proofProxyCommand(), a.proofVerifyCommand()),
 		a.gatewayCommand(),
+		a.joinCommand(),
+		a.renewCommand(),
 	}
 }

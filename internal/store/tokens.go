@@ -16,6 +16,7 @@ const (
 	ActionEnroll Action = "enroll"
 	ActionRotate Action = "rotate"
 	ActionRevoke Action = "revoke"
+	ActionJoin   Action = "join"
 )
 
 // Token is a credential of the HTTP API. Its row stays after it is revoked, so

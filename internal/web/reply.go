@@ -12,6 +12,7 @@ import (
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/fleet"
 	"github.com/keyzone/keyzone/internal/match"
+	"github.com/keyzone/keyzone/internal/renewal"
 )
 
 const maxBody = 1 << 20
@@ -57,6 +58,10 @@ func (s *Server) explain(c *call, err error) *refusal {
 }
 
 func (s *Server) fail(c *call, err error) {
+	if r, ok := errors.AsType[*renewal.Refusal](err); ok {
+		_ = reply(c, r.Status, r)
+		return
+	}
 	r, api := s.explain(c, err), strings.HasPrefix(c.URL.Path, "/v1/")
 	switch header := c.w.Header(); {
 	case r.status == http.StatusTooManyRequests:

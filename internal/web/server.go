@@ -17,6 +17,7 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/httpserver"
+	"github.com/keyzone/keyzone/internal/renewal"
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/state"
@@ -111,6 +112,9 @@ func (s *Server) routes() http.Handler {
 	mux.Handle("POST /v1/enroll", s.guard(store.ActionEnroll, s.enroll))
 	mux.Handle("POST /v1/rotate", s.guard(store.ActionRotate, s.rotate))
 	mux.Handle("POST /v1/revoke", s.guard(store.ActionRevoke, s.revoke))
+	mux.Handle("GET "+renewal.JoinPath, s.guard(store.ActionJoin, s.joinTerms))
+	mux.Handle("POST "+renewal.JoinPath, s.guard(store.ActionJoin, s.join))
+	mux.HandleFunc("POST "+renewal.RenewPath, s.renew)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
 		header.Set("Content-Security-Policy", "default-src 'none'; style-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'")
