@@ -136,7 +136,7 @@ func TestAFloodDelaysNeitherARevocationNorItsFollowers(t *testing.T) {
 	r := newRig(t)
 	server := httptest.NewServer(r)
 	defer server.Close()
-	f := must(follower.NewFollower(follower.Config{URL: server.URL, Key: must(registry.PublicKey(t.Context(), r.Site.State)), Now: r.Site.State.Now, Logger: r.Logger}))
+	f := must(follower.NewFollower(follower.Config{URL: server.URL, Key: must(registry.PublicKey(t.Context(), r.State)), Now: r.State.Now, Logger: r.Logger}))
 	ctx, stop := context.WithCancel(t.Context())
 	var following sync.WaitGroup
 	defer following.Wait()
@@ -194,7 +194,7 @@ func TestReportsAreTakenWithinTheLimits(t *testing.T) {
 	r.want("POST", "/uasi-reports", "[]", "400", "must be an object")
 	r.want("POST", "/uasi-reports", sample+strings.Repeat(" ", uasireport.MaxPacked), "413")
 	endless := httptest.NewRecorder()
-	r.ServeHTTP(endless, httptest.NewRequest("POST", "/uasi-reports", rand.Reader))
+	r.ServeHTTP(endless, httptest.NewRequest(http.MethodPost, "/uasi-reports", rand.Reader))
 	statetest.Want(t, endless.Body, "the body is over")
 	bomb := gzipped(sample + strings.Repeat(" ", uasireport.MaxSize))
 	r.want("POST", "/uasi-reports", bomb, "413", "unpacked")
@@ -207,7 +207,7 @@ func TestReportsAreTakenWithinTheLimits(t *testing.T) {
 func TestAViolationIsVerifiedStoredAndTold(t *testing.T) {
 	r := newRig(t)
 	r.violations.pace.SetLimit(rate.Inf)
-	now := r.Site.State.Now().Unix()
+	now := r.State.Now().Unix()
 	post := func(registryName string, key int, edit func(*revlog.Violation), parts ...string) {
 		t.Helper()
 		v := revlog.Violation{ID: "example.crawler.bot", Type: "scope-exceeded", Declared: "/a", Attempted: "/b\x1b[2J\n", Time: now, Record: "bot._saip.example.com", Reporter: "g._uasi.example.org"}
@@ -229,7 +229,7 @@ func TestAViolationIsVerifiedStoredAndTold(t *testing.T) {
 	post(name, 1, same, "200: stored\n")
 	post(name, 1, same, "200: stored before")
 	var events []store.Event
-	r.Check(r.Site.State.Store().Read(t.Context(), func(tx *store.Tx) (err error) {
+	r.Check(r.State.Store().Read(t.Context(), func(tx *store.Tx) (err error) {
 		events, err = tx.Events(10)
 		return err
 	}))
@@ -240,7 +240,7 @@ func TestAViolationIsVerifiedStoredAndTold(t *testing.T) {
 		post(name, 1, func(v *revlog.Violation) { v.Time -= i + 1 }, "200")
 	}
 	post(name, 1, func(v *revlog.Violation) { v.Time++ }, "429", "yet to be told")
-	if conduct := must(registry.Summarise(t.Context(), r.Site.State, "", registry.Kept))[0].Violations[0]; conduct.Reports != 20 || r.Identity("bot").Revoked {
+	if conduct := must(registry.Summarise(t.Context(), r.State, "", registry.Kept))[0].Violations[0]; conduct.Reports != 20 || r.Identity("bot").Revoked {
 		t.Errorf("a report has revoked the agent, or the sum is %+v", conduct)
 	}
 }

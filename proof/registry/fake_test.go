@@ -15,6 +15,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/proof/internal/prooftest"
 	"github.com/keyzone/keyzone/records"
 )
@@ -32,6 +33,8 @@ type fake struct {
 	keys      map[string]string
 	conflicts []string
 	asked     int
+	// busy is how many more conflicts are turned away.
+	busy int
 	// frozen, if set, is the time of every checkpoint. tamper edits each reply.
 	frozen time.Time
 	tamper func(path string, body []byte) []byte
@@ -99,6 +102,10 @@ func (f *fake) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			at = f.frozen
 		}
 		body = f.sign(fmt.Sprintf("%s\n%d\n%s\ntime %s\nlater addition\n", f.signer.Name(), size, prooftest.Must(tlog.TreeHash(size, f)), at.UTC().Format(time.RFC3339)))
+	case r.URL.Path == "/conflict" && f.busy > 0:
+		f.busy--
+		w.WriteHeader(http.StatusServiceUnavailable)
+		return
 	case r.URL.Path == "/conflict":
 		f.conflicts, body = append(f.conflicts, string(prooftest.Must(io.ReadAll(r.Body)))), []byte("ok")
 	case tileErr == nil && tile.L < 0:
@@ -125,6 +132,7 @@ func away(string, []byte) []byte { return nil }
 func (f *fake) follower(config Config) *Follower {
 	config.URL, config.Key, config.Now, config.Logger = f.url, f.key, f.World.Config().Now, slog.New(slog.NewTextHandler(&f.log, nil))
 	follower := prooftest.Must(NewFollower(config))
+	follower.keys.timeout = time.Minute
 	f.t.Cleanup(follower.config.Client.CloseIdleConnections)
 	return follower
 }
@@ -133,6 +141,18 @@ func (f *fake) follower(config Config) *Follower {
 func (f *fake) sync(follower *Follower, want string) {
 	f.t.Helper()
 	wantError(f.t, follower.Sync(f.t.Context()), want)
+}
+
+func (f *fake) awaitConflict(follower *Follower, start string) {
+	testenv.Eventually(f.t, "the registry to be shown a conflict", func() error {
+		f.sync(follower, "")
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if len(f.conflicts) == 0 || !strings.HasPrefix(f.conflicts[0], start) {
+			return fmt.Errorf("it was shown %q", f.conflicts)
+		}
+		return nil
+	})
 }
 
 func wantError(t testing.TB, err error, want string) {

@@ -22,6 +22,7 @@ import (
 	"time"
 
 	"golang.org/x/mod/sumdb/note"
+	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/keyzone/keyzone/internal/revlog"
 	"github.com/keyzone/keyzone/proof/internal/check"
@@ -58,9 +59,11 @@ type Follower struct {
 	known  atomic.Pointer[knowledge]
 	keys   *keyCache
 
-	// syncing is held while the log is read. told is the tree that the registry was last shown as a conflict.
+	// syncing is held while the log is read. told is the last tree that the log was found at
+	// odds with, and untold its checkpoint until the registry has taken that.
 	syncing sync.Mutex
-	told    revlog.Checkpoint
+	told    tlog.Tree
+	untold  []byte
 
 	mu             sync.Mutex
 	failure, alarm error
@@ -159,6 +162,7 @@ func (f *Follower) sync(ctx context.Context, wait time.Duration) error {
 	defer f.syncing.Unlock()
 	if err == nil && f.known.Load().Tree == asked { // otherwise another call has been quicker
 		err = f.advance(ctx, signed)
+		f.tellConflict(ctx)
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return ctx.Err()

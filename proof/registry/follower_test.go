@@ -81,14 +81,16 @@ func TestALogThatShrinksOrForksRaisesAnAlarm(t *testing.T) {
 		re.cut(290)
 		re.revokeRange(1000, 1000+added)
 		re.Time = re.Time.Add(time.Second)
+		re.busy = 2 // each follower's first try
 		re.sync(open, "")
 		re.sync(closed, "")
 		wantError(t, open.Status().Alarm, want)
 		wantError(t, check1(open, -1), "")
 		wantError(t, check1(closed, -1), want)
-		if len(re.conflicts) != 2 || !strings.HasPrefix(re.conflicts[0], "re.example.com\n300\n") || !strings.Contains(re.log.String(), numbered(295).Fingerprint()[:32]) {
-			t.Errorf("the registry was shown %q, and the log has:\n%s", re.conflicts, &re.log)
+		if !strings.Contains(re.log.String(), numbered(295).Fingerprint()[:32]) {
+			t.Errorf("no lost key is named in:\n%s", &re.log)
 		}
+		re.awaitConflict(open, "re.example.com\n300\n")
 		re.revoke(numbered(-2))
 		re.sync(open, "")
 		for _, n := range []int{0, 299, -2} {

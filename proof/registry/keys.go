@@ -31,13 +31,14 @@ type keyCache struct {
 	found, missing *lru.Cache[string, revlog.Answer]
 	flights        singleflight.Group
 	pace           *rate.Limiter
+	timeout        time.Duration
 }
 
 func newKeyCache() *keyCache {
 	// They fail only for a size below 1.
 	found, _ := lru.New[string, revlog.Answer](keysCached)
 	missing, _ := lru.New[string, revlog.Answer](keysCached)
-	return &keyCache{found: found, missing: missing, pace: rate.NewLimiter(lookupsASecond, 2*lookupsASecond)}
+	return &keyCache{found: found, missing: missing, pace: rate.NewLimiter(lookupsASecond, 2*lookupsASecond), timeout: lookupTimeout}
 }
 
 func isBusy(err error) bool {
@@ -80,7 +81,7 @@ func (f *Follower) lookUp(ctx context.Context, domain, id, record string) ([]str
 	if !f.keys.pace.Allow() {
 		return nil, fmt.Errorf("over %d keys a second are being looked up", lookupsASecond)
 	}
-	signed, err := f.send(ctx, call{path: revlog.KeyPath + url.PathEscape(id), query: url.Values{"domain": {domain}}, limit: revlog.MaxNote, timeout: lookupTimeout})
+	signed, err := f.send(ctx, call{path: revlog.KeyPath + url.PathEscape(id), query: url.Values{"domain": {domain}}, limit: revlog.MaxNote, timeout: f.keys.timeout})
 	now := f.config.Now()
 	if refusal, ok := errors.AsType[*Refusal](err); ok && refusal.Status == http.StatusNotFound {
 		f.keys.found.Remove(record)

@@ -42,7 +42,7 @@ func (f *Follower) advance(ctx context.Context, signed []byte) error {
 			return err
 		}
 		if !f.provesFork(ctx, known.Tree, checkpoint) {
-			f.tellConflict(ctx, known) // a web cache may hold the tiles of a lost branch
+			f.noteConflict(known) // a web cache may hold the tiles of a lost branch
 			return err
 		}
 		fallthrough
@@ -54,7 +54,7 @@ func (f *Follower) advance(ctx context.Context, signed []byte) error {
 		return fmt.Errorf("it has shrunk from %d entries to %d in an older checkpoint, which a cache may have kept or someone replays", known.N, checkpoint.N)
 	}
 	f.raise(alarm, known, next)
-	if f.tellConflict(ctx, known); !later {
+	if f.noteConflict(known); !later {
 		return alarm
 	}
 	next.edge = &revlog.Edge{}
@@ -180,14 +180,21 @@ func (f *Follower) raise(alarm error, known, next *knowledge) {
 	f.alarm = alarm
 }
 
-// tellConflict shows the registry its own earlier checkpoint, since it may not know that it has lost entries.
-func (f *Follower) tellConflict(ctx context.Context, known *knowledge) {
-	if f.told.Tree == known.Tree {
+// noteConflict has the registry shown its own earlier checkpoint, since it may not know that it has lost entries.
+func (f *Follower) noteConflict(known *knowledge) {
+	if f.untold == nil && f.told != known.Tree {
+		f.told, f.untold = known.Tree, known.signed
+	}
+}
+
+// tellConflict waits only a moment, so that it holds up no revocation. The next reading tries again.
+func (f *Follower) tellConflict(ctx context.Context) {
+	if f.untold == nil {
 		return
 	}
-	// It is a courtesy, and must not hold up the revocation that may have come with the fork.
-	if _, err := f.send(ctx, call{path: revlog.ConflictPath, body: known.signed, mediaType: "text/plain", limit: revlog.MaxNote, timeout: time.Second / 2}); err == nil {
-		f.told = known.Checkpoint
+	_, err := f.send(ctx, call{path: revlog.ConflictPath, body: f.untold, mediaType: "text/plain", limit: revlog.MaxNote, timeout: time.Second / 2})
+	if refusal, refused := errors.AsType[*Refusal](err); err == nil || refused && !refusal.Temporary() {
+		f.untold = nil
 	}
 }
 

@@ -100,12 +100,19 @@ func (r receiver) want(lines string, parts ...string) {
 func (r receiver) awaitMetric(name string, value int) {
 	r.t.Helper()
 	line := fmt.Sprintf("keyzone_gateway_registry_%s{registry=\"re.example.com\"} %d\n", name, value)
-	testenv.Eventually(r.t, line, func() error {
-		if text := exchange(r.t, http.MethodGet, r.metrics, "", ""); !strings.Contains(text, line) {
-			return errors.New(text + r.output())
+	awaitPart(r.t, line, func() string { return exchange(r.t, http.MethodGet, r.metrics, "", "") })
+}
+
+// awaitPart reads a text again and again, until it holds a part.
+func awaitPart(t *testing.T, part string, read func() string) (text string) {
+	t.Helper()
+	testenv.Eventually(t, part, func() error {
+		if text = read(); !strings.Contains(text, part) {
+			return errors.New(text)
 		}
 		return nil
 	})
+	return text
 }
 
 func TestARevocationOutrunsTheGatewaysCache(t *testing.T) {
@@ -149,11 +156,15 @@ func TestARevocationOutrunsTheGatewaysCache(t *testing.T) {
 	// The gateway's cache holds only the old key, so the new one comes from the registry.
 	s.must("reinstate", "bot")
 	fresh := s.signedGets("bot", 1)[0]
-	following.want(fresh, "200 bot")
+	awaitPart(t, "200 bot", func() string { // that the registry had no key is kept for a moment
+		return exchange(t, http.MethodGet, following.url+"/a", "Host: api.example.org\n"+fresh, "")
+	})
 	following.want(signed["bot"][2], "403", "key_revoked")
 	mustContain(t, following.output(), "trust_tier=registry-signed")
-	mustContain(t, s.run("GET /a HTTP/1.1\nHost: api.example.org\n"+fresh, "proof", "verify", "--resolver", noResolver, "--vendor", "example=example.com",
-		"--registry", s.url, "--registry-key", s.must("registry", "key")).String(), "exit status 0", "a listed registry holds")
+	awaitPart(t, "pass: signed by bot", func() string {
+		return s.run("GET /a HTTP/1.1\nHost: api.example.org\n"+fresh, "proof", "verify", "--resolver", noResolver, "--vendor", "example=example.com",
+			"--registry", s.url, "--registry-key", s.must("registry", "key")).String()
+	})
 
 	spare := s.signedGets("spare", 2)
 	following.want(spare[0], "200 spare")
@@ -220,12 +231,7 @@ func TestALogThatLosesEntriesIsNeverSilent(t *testing.T) {
 				mustContain(t, s.exits(0, "recover", "--yes"), "the revocation log of re.example.com may lack")
 			}
 			mustContain(t, s.must("log"), "restarted log")
-			testenv.Eventually(t, "the checkpoint to tell of it", func() error {
-				if text := exchange(t, http.MethodGet, s.url+"/checkpoint", "", ""); !strings.Contains(text, "\nrestarted ") {
-					return errors.New(text)
-				}
-				return nil
-			})
+			awaitPart(t, "\nrestarted ", func() string { return exchange(t, http.MethodGet, s.url+"/checkpoint", "", "") })
 
 			s.must("revoke", "spare")
 			s.must("revoke", "--key", lost)

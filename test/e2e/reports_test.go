@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/pem"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -16,16 +15,12 @@ import (
 	"github.com/keyzone/keyzone/internal/testenv"
 )
 
-func (s *site) awaitText(name, part string) (text string) {
+func (s *site) awaitText(name, part string) string {
 	s.t.Helper()
-	testenv.Eventually(s.t, part+" in "+name, func() error {
-		content, err := os.ReadFile(s.path(name))
-		if text = string(content); err == nil && !strings.Contains(text, part) {
-			err = errors.New(text)
-		}
-		return err
+	return awaitPart(s.t, part, func() string {
+		content, _ := os.ReadFile(s.path(name)) // it may be yet to come
+		return string(content)
 	})
-	return text
 }
 
 func TestAnAgentThatBreaksItsLetterIsReportedAndNotRevoked(t *testing.T) {
