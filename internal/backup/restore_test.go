@@ -2,10 +2,14 @@ package backup_test
 
 import (
 	"bytes"
+	"log/slog"
 	"os"
 	"testing"
+	"time"
 
 	"github.com/keyzone/keyzone/internal/backup"
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/registry"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/statetest"
 	"github.com/keyzone/keyzone/internal/store"
@@ -48,4 +52,33 @@ func TestAStateThatWentBackIsRestoredAsALostOne(t *testing.T) {
 			t.Fatalf("%+v, and %+v", done, report)
 		}
 	})
+}
+
+func TestARestoreFromBeforeTheRegistryKeepsItsLogAndKey(t *testing.T) {
+	const config = "zones: {example.com: {nameservers: [ns1.example.net]}}\ndomains: {example.com: {saip: {agents: {a: {}, b: {}}}}}\n"
+	s := statetest.New(t)
+	s.Apply(config)
+	_, err := backup.Write(t.Context(), s.State, s.Path("backup"))
+	s.Check(err)
+	log := func() (key string, now *registry.Edition) {
+		s.Apply(config + "registry: {name: re.example.com}\n")
+		key, err := registry.PublicKey(t.Context(), s.State)
+		s.Check(err)
+		return key, registry.OpenLog(t.Context(), s.State, slog.New(slog.DiscardHandler)).Current()
+	}
+	log()
+	s.Revoke("b")
+	s.Revoke("a")
+	key, before := log()
+	s.Check(s.State.Write(t.Context(), store.Ordinary, func(ch *change.Change) error {
+		ch.NoteRollback(statetest.Name("example.com"), "so that the backup replaces the state whole")
+		return nil
+	}))
+	s.Pass(time.Minute)
+	if restore(s, s.State.Place, backup.Options{}).Continued {
+		t.Fatal("the state was not replaced")
+	}
+	if sameKey, after := log(); sameKey != key || after.Tree != before.Tree || after.N != 2 || after.Restarted.Before(statetest.Start.Add(time.Minute)) {
+		t.Errorf("%s with %+v became %s with %+v", key, before.Checkpoint, sameKey, after.Checkpoint)
+	}
 }
