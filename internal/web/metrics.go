@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"errors"
 	"io"
 	"maps"
 	"sync"
@@ -67,7 +68,7 @@ func (c collector) collect(out metrics.Sink) {
 		return
 	}
 	out.Gauge("last_good_run_timestamp_seconds", "When all that was due was last done and confirmed; 0 for never.", float64(max(0, health.LastGoodRun.Unix())))
-	if log, err := registry.ReadStatus(ctx, c.server.State); err == nil {
+	if log, err := registry.ReadStatus(ctx, c.server.State); err == nil || errors.Is(err, registry.ErrOff) {
 		out.Gauge("registry_entries", "Entries in the revocation log.", float64(log.Entries))
 		out.Gauge("registry_restarted_timestamp_seconds", "When it was last found that the revocation log may have lost entries; 0 for never.", float64(max(0, log.Restarted.Unix())))
 	}
