@@ -20,7 +20,9 @@ func (r *Run) deliverDue(ctx context.Context) (progressed bool, err error) {
 	}); err != nil {
 		return false, err
 	}
-	return r.Deliver(ctx, slices.DeleteFunc(store.NamesOf(due), func(name zone.Name) bool { return r.identityHasFailed(name) }))
+	// A zone's listing may yet show that the state went back in time, and that a key must be withheld.
+	due = slices.DeleteFunc(due, func(one store.Due) bool { return r.identityHasFailed(one.Name) || r.crew.has(task{one.Zone, listing}) })
+	return r.Deliver(ctx, store.NamesOf(due))
 }
 
 // Deliver makes, or takes back, the deliveries that are due for the identities.

@@ -54,7 +54,7 @@ func (r *Run) takeSteps(ctx context.Context) (progressed bool, err error) {
 		}
 	}
 	for _, zoneID := range slices.Sorted(maps.Keys(byZone)) {
-		for names := byZone[zoneID]; len(names) > 0 && !r.zoneHasFailed(zoneID); progressed = true {
+		for names := byZone[zoneID]; len(names) > 0 && !r.zoneIsHeld(zoneID); progressed = true {
 			done, err := r.stepBatch(ctx, names[:min(len(names), stepBatchSize)])
 			if names = names[done:]; err != nil {
 				if err := r.ZoneFailed(ctx, zoneID, err); err != nil {
