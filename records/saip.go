@@ -22,6 +22,8 @@ type SAIP struct {
 	Expires time.Time        // exp
 	MAC     net.HardwareAddr // mac
 	ALOI    ALOI
+	// SecretTag is rkdf, keyzone's addition: the start of the agent's RKDF secret, in hex.
+	SecretTag string
 
 	// Warnings holds what ParseSAIP accepted but a publisher should not write.
 	Warnings Problems
@@ -40,7 +42,7 @@ type ALOI struct {
 var (
 	saipFormat = format{
 		protocol: ProtocolSAIP, version: "saip1", repeatable: "ip",
-		known: []string{"v", "pk", "re", "asn", "ip", "exp", "mac", "aloi", "aloi-scope", "aloi-rate", "aloi-exclude", "aloi-ua", "aloi-expires"},
+		known: []string{"v", "pk", "re", "asn", "ip", "exp", "mac", "rkdf", "aloi", "aloi-scope", "aloi-rate", "aloi-exclude", "aloi-ua", "aloi-expires"},
 	}
 	saipKey = keyEncoding{base64: base64.RawURLEncoding, description: "43 characters of base64url (- and _), with no padding", spki: true}
 
@@ -86,6 +88,8 @@ func ParseSAIP(text string) (SAIP, error) {
 			} else {
 				record.MAC = mac
 			}
+		case "rkdf":
+			record.SecretTag = value
 		case "aloi":
 			record.ALOI.Intent = value
 		case "aloi-scope":
@@ -147,6 +151,7 @@ func (s SAIP) Render() (string, error) {
 		w.problems.badValue("mac", s.MAC.String(), "six bytes as XX:XX:XX:XX:XX:XX")
 	}
 	w.tag("mac", strings.ToUpper(s.MAC.String()))
+	w.tag("rkdf", s.SecretTag)
 	w.tag("aloi", s.ALOI.Intent)
 	w.tag("aloi-scope", s.ALOI.Scope)
 	w.tag("aloi-rate", s.ALOI.Rate)

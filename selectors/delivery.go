@@ -43,7 +43,7 @@ type Receipt struct {
 	Fingerprint string    `json:"fingerprint"`
 	Expires     time.Time `json:"expires,omitzero"`
 	To          Delivery  `json:"to,omitzero"`
-	// Repeats stands for the record's tags that a signer repeats in its requests.
+	// Repeats stands for the record's tags that a signer repeats in its requests, and for its RKDF secret.
 	Repeats string `json:"repeats,omitempty"`
 	// Kept lists the other labels whose files stay beside the tables.
 	Kept []string `json:"kept,omitempty"`
@@ -66,7 +66,7 @@ func (id *Identity) Receipt(key *Key) Receipt {
 		value, _ := id.Value(*key) // the delivery reports a record that does not render
 		receipt.Repeats = tags.MAC + records.ALOIHash(value)
 	}
-	if receipt.To.Format != "" {
+	if receipt.Repeats += key.SecretTag; receipt.To.Format != "" {
 		receipt.Kept = id.LabelsInService(key.Label)
 	}
 	return receipt

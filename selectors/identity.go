@@ -103,6 +103,8 @@ type Key struct {
 	Prev    []byte `json:"prev,omitempty"`
 	// Marked is true while a revoked key's label holds the protocol's marker.
 	Marked bool `json:"marked,omitempty"`
+	// SecretTag names the RKDF secret that goes with the key, if one does.
+	SecretTag string `json:"rkdf,omitempty"`
 	// Tags is set when the declaration has changed to a form that this key does not fit.
 	Tags *Tags `json:"tags,omitempty"`
 }

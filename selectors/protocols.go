@@ -88,7 +88,7 @@ var protocols = map[records.Protocol]protocol{
 
 func renderSAIP(tags Tags, key Key) (value string, err error) {
 	record := records.SAIP{
-		Key: key.PublicKey(), SPKI: tags.SPKI, RE: tags.RE, ASNs: tags.ASNs, IPs: tags.IPs, Expires: key.Expires, ALOI: tags.ALOI,
+		Key: key.PublicKey(), SPKI: tags.SPKI, RE: tags.RE, ASNs: tags.ASNs, IPs: tags.IPs, Expires: key.Expires, ALOI: tags.ALOI, SecretTag: key.SecretTag,
 	}
 	// Old and new stand side by side, and exp tells a verifier which one is leaving.
 	if end := key.DrainEnd().Add(time.Second).Truncate(time.Second); key.State == Draining && (key.Expires.IsZero() || end.Before(key.Expires)) {

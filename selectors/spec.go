@@ -40,6 +40,9 @@ type Spec struct {
 	// Overlap keeps the old and the new key side by side under one name.
 	Overlap bool `json:"overlap,omitempty"`
 
+	// RKDF gives a SAIP agent a secret for rolling keys, beside its key.
+	RKDF bool `json:"rkdf,omitempty"`
+
 	// Rotate is an interval or a cron expression; empty means never.
 	Rotate  string        `json:"rotate,omitempty"`
 	Drain   time.Duration `json:"drain,omitempty"`

@@ -149,6 +149,9 @@ func (ch *Change) Publish(id *Identity) error {
 	if id.dirty = true; id.Withheld != nil {
 		return nil
 	}
+	if err := ch.shareSecret(id); err != nil {
+		return err
+	}
 	sets, err := id.Publish(ch.Now)
 	for _, set := range sets {
 		id.note(set)

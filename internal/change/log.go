@@ -2,8 +2,6 @@ package change
 
 import (
 	"cmp"
-	"crypto/ed25519"
-	"crypto/rand"
 	"slices"
 	"strings"
 
@@ -90,13 +88,7 @@ func (ch *Change) writeLog() error {
 
 // openLog makes the log's key if there is none, and gives every revocation that the log lacks.
 func (ch *Change) openLog() ([]revlog.Entry, error) {
-	sealed, err := ch.Tx.Secret(LogSecret)
-	if err == nil && sealed == nil {
-		seed := make([]byte, ed25519.SeedSize)
-		rand.Read(seed)
-		err = ch.Seal(LogSecret, seed)
-	}
-	if err != nil {
+	if err := ch.sealSeed(LogSecret); err != nil {
 		return nil, err
 	}
 	uses, err := ch.Tx.UnloggedKeys()

@@ -2,6 +2,7 @@ package change
 
 import (
 	"crypto"
+	"crypto/rand"
 	"fmt"
 	"slices"
 	"strings"
@@ -59,6 +60,16 @@ func (ch *Change) Seal(name string, secret []byte) error {
 		return err
 	}
 	return ch.Tx.PutSecret(name, master.Seal(name, secret))
+}
+
+// sealSeed stores 32 random bytes under a name, unless it has some.
+func (ch *Change) sealSeed(name string) error {
+	if sealed, err := ch.Tx.Secret(name); err != nil || sealed != nil {
+		return err
+	}
+	seed := make([]byte, 32)
+	rand.Read(seed)
+	return ch.Seal(name, seed)
 }
 
 // Unseal gives a stored secret.

@@ -47,6 +47,7 @@ func (d *decoder) identity(spec selectors.Spec, name, value *node) selectors.Spe
 		d.schedule(f, &spec)
 		d.deliver(f.get("deliver"), &spec)
 	}
+	d.rkdf(f, &spec)
 	if d.err == nil && (len(f.keys) > 0 || spec.Protocol == records.ProtocolApertoID) {
 		d.checkRecord(f, name, CheckTags(spec))
 	}
@@ -69,6 +70,19 @@ func (d *decoder) keyless(f fields, spec selectors.Spec) string {
 		d.fail(f.get("mac"), "", "a virtual MAC is derived from a key, and this record has none")
 	}
 	return "`key: false`"
+}
+
+func (d *decoder) rkdf(f fields, spec *selectors.Spec) {
+	n := f.get("rkdf")
+	switch spec.RKDF = d.flag(n, false); {
+	case !spec.RKDF:
+	case spec.Name == "":
+		d.fail(n, "give it to an agent", "a vendor record has no rolling keys")
+	case !spec.Custody().Delivered():
+		d.fail(n, "remove `public_key`, `custody` or `delegate`", "the RKDF secret is delivered with the key, and keyzone delivers no key to this agent")
+	case spec.Dated || len(spec.Ring) > 0 || spec.Adopt.Label != "" && spec.Adopt.Label != spec.Name:
+		d.fail(n, "remove `labels` or `label`", "an RKDF secret belongs to one record, and this agent has several")
+	}
 }
 
 func (d *decoder) schedule(f fields, spec *selectors.Spec) {

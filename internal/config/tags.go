@@ -17,7 +17,7 @@ import (
 
 var (
 	tagKeys = map[records.Protocol][]string{
-		records.ProtocolSAIP:     {"key", "overlap", "encoding", "re", "asn", "ip", "mac", "aloi", "expires"},
+		records.ProtocolSAIP:     {"key", "overlap", "rkdf", "encoding", "re", "asn", "ip", "mac", "aloi", "expires"},
 		records.ProtocolUASI:     {"testing", "sign_only", "hashes", "notes", "expires"},
 		records.ProtocolApertoID: {"key", "url", "include", "type", "expires"},
 		records.ProtocolDKIM:     {"testing", "strict", "hashes", "services", "notes"},

@@ -34,6 +34,11 @@ func deliverable(ch *change.Change, id *change.Identity, key selectors.Key) (*ke
 		return nil, err
 	}
 	out := &keyfolder.Key{Info: info}
+	if key.SecretTag != "" {
+		if out.RKDF, err = ch.RKDFSecret(id, key); err != nil {
+			return nil, err
+		}
+	}
 	if key.Custody == selectors.PKCS11 {
 		out.PKCS11 = &keyfolder.TokenKey{Token: key.Token}
 		out.PKCS11.ID, err = change.TokenKeyID(key)

@@ -14,7 +14,6 @@ import (
 	"github.com/gomodule/redigo/redis"
 
 	"github.com/keyzone/keyzone/internal/rkdf"
-	"github.com/keyzone/keyzone/internal/textfile"
 	"github.com/keyzone/keyzone/proof/saip"
 )
 
@@ -31,22 +30,10 @@ type sequences struct {
 	complained sync.Map
 }
 
-func readSecret(path string) (rkdf.Secret, error) {
-	text, err := textfile.ReadFile(path, 4096)
-	if err != nil {
-		return rkdf.Secret{}, err
-	}
-	secret, err := rkdf.Parse(text)
-	if err != nil {
-		return secret, fmt.Errorf("%s: %w", path, err)
-	}
-	return secret, nil
-}
-
 func (g *Gateway) newSequences(vendors map[string]string) (_ *sequences, err error) {
 	s := &sequences{vendors: vendors, files: map[string]string{}, logger: g.options.Logger, redis: g.redis}
 	for _, path := range g.options.Secrets {
-		secret, err := readSecret(path)
+		secret, err := rkdf.ReadFile(path)
 		if err != nil {
 			return nil, fmt.Errorf("--rkdf: %w", err)
 		}
@@ -76,7 +63,7 @@ func (s *sequences) masterOf(id string) []byte {
 	if path == "" {
 		return nil
 	}
-	secret, err := readSecret(path)
+	secret, err := rkdf.ReadFile(path)
 	if err == nil && secret.Record != record {
 		err = fmt.Errorf("%s is now the secret of %s", path, secret.Record)
 	}

@@ -1,7 +1,7 @@
 // Package keyfolder hands a key to its signer through a folder, and reads it back.
 //
-// The folder holds key.json, and key.pem unless the key is in a token. Both are
-// links through .current, which points at a folder with the real files, so one
+// The folder holds key.json, and key.pem unless the key is in a token. An agent with rolling
+// keys also gets rkdf.pem. All are links through .current, which points at a folder with the real files, so one
 // rename switches them together. For a mail server it holds tables, which several
 // identities can share, and for each of them such a folder with a file for each selector.
 package keyfolder
@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/atomicfile"
+	"github.com/keyzone/keyzone/internal/rkdf"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
 )
@@ -66,6 +67,8 @@ type Key struct {
 	Info
 	// Private is PKCS #8, or the shared secret for kdf-hmac-sha256. It is nil for a key in a token.
 	Private []byte
+	// RKDF has no Master unless the key is that of a SAIP agent with rolling keys.
+	RKDF rkdf.Secret
 }
 
 func (k Key) pem() []byte {
@@ -81,6 +84,9 @@ func (k Key) files() (map[string][]byte, error) {
 	files := map[string][]byte{InfoFile: append(info, '\n')}
 	if k.Private != nil {
 		files[KeyFile] = k.pem()
+	}
+	if k.RKDF.Master != nil {
+		files[rkdf.File] = k.RKDF.PEM()
 	}
 	return files, err
 }
@@ -106,6 +112,9 @@ func writeKey(dir string, key Key, a access) error {
 	}
 	if key.Private == nil {
 		err = removeIfThere(filepath.Join(dir, KeyFile))
+	}
+	if key.RKDF.Master == nil {
+		err = errors.Join(err, removeSecretLink(dir))
 	}
 	return errors.Join(err, atomicfile.SyncDir(dir), removeVersions(dir, filepath.Base(version)))
 }
@@ -165,7 +174,16 @@ func removeKey(dir, identity string) error {
 		return err
 	}
 	// The key goes before the file that says whose it is, so that a crash leaves nothing behind for good.
-	return cmp.Or(removeIfThere(filepath.Join(dir, current, KeyFile)), removeLinks(dir), removeVersions(dir, ""))
+	return cmp.Or(removeIfThere(filepath.Join(dir, current, KeyFile)), removeIfThere(filepath.Join(dir, current, rkdf.File)), removeSecretLink(dir), removeLinks(dir), removeVersions(dir, ""))
+}
+
+// removeSecretLink leaves a file of that name which someone else has put there, such as a receiver's copy of another agent's.
+func removeSecretLink(dir string) error {
+	path := filepath.Join(dir, rkdf.File)
+	if linked, _ := os.Readlink(path); linked != filepath.Join(current, rkdf.File) && runtime.GOOS != "windows" {
+		return nil
+	}
+	return removeIfThere(path)
 }
 
 func removeLinks(dir string) (err error) {

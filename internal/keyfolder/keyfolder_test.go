@@ -15,7 +15,7 @@ func newKey(t *testing.T, identity string) Key {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return Key{Info{Identity: identity, Algorithm: records.Ed25519, PublicKey: public.Bytes}, private}
+	return Key{Info: Info{Identity: identity, Algorithm: records.Ed25519, PublicKey: public.Bytes}, Private: private}
 }
 
 func must(t *testing.T, err error) {

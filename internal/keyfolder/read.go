@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 
 	"github.com/keyzone/keyzone/internal/keystore"
+	"github.com/keyzone/keyzone/internal/rkdf"
 	"github.com/keyzone/keyzone/records"
 )
 
@@ -46,6 +47,13 @@ func readOnce(dir string) (Key, error) {
 	var key Key
 	if err := json.Unmarshal(info, &key.Info); err != nil {
 		return Key{}, fmt.Errorf("%s: %w", infoPath, err)
+	}
+	if record, _ := records.ParseSAIP(key.Value); record.SecretTag != "" {
+		if key.RKDF, err = rkdf.ReadFile(filepath.Join(dir, rkdf.File)); err != nil {
+			return Key{}, err
+		} else if rkdf.TagOf(key.RKDF.Master) != record.SecretTag {
+			return Key{}, fmt.Errorf("the %s in %s is not the one that %s names", rkdf.File, dir, InfoFile)
+		}
 	}
 	if key.PKCS11 != nil {
 		return key, nil

@@ -19,10 +19,10 @@ import (
 
 type proxyFlags struct {
 	signerFlags
-	listen, upstream  string
-	fields            []string
-	maxBody           int64
-	expose, allowHTTP bool
+	listen, upstream, sequences string
+	fields                      []string
+	maxBody                     int64
+	expose, allowHTTP           bool
 }
 
 func (a *app) proofProxyCommand() *cobra.Command {
@@ -52,6 +52,7 @@ or a Unix socket, unless --expose. It needs no configuration or state.`,
 	set.StringVar(&flags.upstream, "upstream", "", "the `URL` that all requests go to")
 	set.StringSliceVar(&flags.fields, "sign-header", nil, "with UASI, also sign the header `NAME`; may repeat")
 	set.Int64Var(&flags.maxBody, "max-body", httpproof.DefaultMaxBody, "sign a body of up to `BYTES`; a longer one gets 413")
+	set.StringVar(&flags.sequences, "sequences", "", "sign with SAIP's rolling keys, and keep their sequence in `DIR`")
 	set.BoolVar(&flags.expose, "expose", false, "listen beyond loopback, and so lend the identity to other machines")
 	set.BoolVar(&flags.allowHTTP, "allow-http", false, "send signatures without TLS to an upstream that is not on loopback")
 	for _, name := range []string{"key", "listen", "upstream"} {
@@ -77,6 +78,13 @@ func (f proxyFlags) options() (options signproxy.Options, err error) {
 	if err == nil {
 		_, err = signWith(delivered, &http.Request{Method: http.MethodGet, URL: options.Upstream, Header: http.Header{}}, nil, options.SignOptions)
 	}
+	if err != nil || f.sequences == "" {
+		return options, err
+	}
+	if delivered.RKDF.Master == nil {
+		return options, fault.Input(fmt.Errorf("--sequences needs an RKDF secret, and %s has none", delivered.Record), "give the SAIP agent `rkdf: true`, and apply")
+	}
+	options.Sequences, err = httpproof.OpenSequences(f.sequences)
 	return options, err
 }
 

@@ -8,7 +8,10 @@ import (
 	"encoding/hex"
 	"encoding/pem"
 	"errors"
+	"fmt"
 	"strings"
+
+	"github.com/keyzone/keyzone/internal/textfile"
 )
 
 // File is the secret's name in a delivery folder.
@@ -52,11 +55,15 @@ func (s Secret) PEM() []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: blockType, Headers: map[string]string{"Record": s.Record}, Bytes: s.Master})
 }
 
-// Parse undoes PEM.
-func Parse(text []byte) (Secret, error) {
+// ReadFile undoes PEM.
+func ReadFile(path string) (Secret, error) {
+	text, err := textfile.ReadFile(path, 4096)
+	if err != nil {
+		return Secret{}, err
+	}
 	block, _ := pem.Decode(text)
 	if block == nil || block.Type != blockType || len(block.Bytes) != tagSize+sha256.Size || !strings.Contains(block.Headers["Record"], "._saip.") {
-		return Secret{}, errors.New("it is not the " + File + " that keyzone delivers to an agent with `rkdf: true`")
+		return Secret{}, fmt.Errorf("%s is not the %s that keyzone delivers to an agent with `rkdf: true`", path, File)
 	}
 	return Secret{block.Headers["Record"], block.Bytes}, nil
 }

@@ -24,6 +24,8 @@ type Options struct {
 	Upstream *url.URL
 	httpproof.SignOptions
 	MaxBody int64
+	// Sequences is set if a SAIP agent signs with rolling keys.
+	Sequences *httpproof.Sequences
 	// Local has the proxy answer only under a loopback name or the upstream's.
 	Local  bool
 	Logger *slog.Logger
@@ -54,6 +56,7 @@ func New(options Options) http.Handler {
 	proxy := &httputil.ReverseProxy{
 		Transport: &httpproof.Transport{
 			Keys: presentKey{httpproof.Folder(options.Dir), options.Dir}, SignOptions: options.SignOptions, MaxBody: options.MaxBody, Base: base, AllowHTTP: true,
+			Sequences: options.Sequences,
 		},
 		Rewrite: func(p *httputil.ProxyRequest) {
 			p.SetURL(options.Upstream)

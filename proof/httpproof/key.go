@@ -29,7 +29,7 @@ type Key struct {
 	Record string
 	// Value is the TXT value there. It is needed for a SAIP mac or letter of intent, and for a UASI salt.
 	Value string
-	// Signer may be in a token. A UASI kdf-hmac-sha256 key has a Secret instead.
+	// Signer may be in a token. A UASI kdf-hmac-sha256 key has a Secret instead, and a SAIP agent with RKDF has both.
 	Signer crypto.Signer
 	Secret []byte
 }
@@ -46,6 +46,8 @@ type SignOptions struct {
 	// As is a record that delegates to the key, by a CNAME or by ApertoID's include. The signature then names
 	// that record. A bare domain stands for the key's own label there, and so follows a ring of labels.
 	As string
+
+	rolling *saip.RollingKey
 }
 
 // Format is a form in which UASI signs a request.
@@ -125,8 +127,12 @@ func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Heade
 		if record, _ := records.ParseSAIP(k.Value); record.ALOI.UserAgent != "" && r.UserAgent() == "" {
 			header.Set("User-Agent", record.ALOI.UserAgent)
 		}
-		name = saip.Header
-		value, err = signer.Sign(saip.Request{Method: method, Target: target}, time.Now())
+		request := saip.Request{Method: method, Target: target}
+		if name = saip.Header; options.rolling != nil {
+			value, err = signer.SignRolling(*options.rolling, request, "", time.Now())
+		} else {
+			value, err = signer.Sign(request, time.Now())
+		}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("signing as %s: %w", k.Record, err)

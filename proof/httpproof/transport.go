@@ -34,17 +34,30 @@ type Transport struct {
 	MaxBody int64
 	// AllowHTTP lets a signature travel without TLS to a host other than loopback.
 	AllowHTTP bool
+	// Sequences, if set, has a SAIP agent sign with rolling keys from its Secret, and follow SAIP-Next-Seq.
+	Sequences *Sequences
 }
 
 // RoundTrip implements http.RoundTripper. It signs a copy of the request.
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if t.Sequences != nil && withinOrigin(r) {
+		return t.roll(r)
+	}
+	return t.send(r, t.SignOptions)
+}
+
+func closeBody(r *http.Request) {
+	if r.Body != nil {
+		_ = r.Body.Close()
+	}
+}
+
+func (t *Transport) send(r *http.Request, options SignOptions) (*http.Response, error) {
 	out := r
 	if withinOrigin(r) {
 		out = r.Clone(r.Context())
-		if err := t.sign(out); err != nil {
-			if out.Body != nil {
-				_ = out.Body.Close()
-			}
+		if err := t.sign(out, options); err != nil {
+			closeBody(out)
 			return nil, err
 		}
 	}
@@ -59,18 +72,21 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	return response, err
 }
 
-func (t *Transport) sign(r *http.Request) error {
+func (t *Transport) currentKey() (key Key, owner records.Owner, err error) {
 	if t.Keys == nil {
-		return errors.New("the signing transport has no Keys")
+		return key, owner, errors.New("the signing transport has no Keys")
 	}
+	if key, err = t.Keys.Current(); err == nil {
+		owner, err = key.owner()
+	}
+	return key, owner, err
+}
+
+func (t *Transport) sign(r *http.Request, options SignOptions) error {
 	if r.URL.Scheme != "https" && !t.AllowHTTP && !isLoopback(r.URL.Hostname()) {
 		return fmt.Errorf("a signature sent to %s without TLS could be stolen; use https, or set AllowHTTP", r.URL.Host)
 	}
-	key, err := t.Keys.Current()
-	if err != nil {
-		return err
-	}
-	owner, err := key.owner()
+	key, owner, err := t.currentKey()
 	if err != nil {
 		return err
 	}
@@ -84,7 +100,7 @@ func (t *Transport) sign(r *http.Request) error {
 			return err
 		}
 	}
-	signed, err := key.Sign(r, body, t.SignOptions)
+	signed, err := key.Sign(r, body, options)
 	if r.Header == nil {
 		r.Header = http.Header{}
 	}

@@ -2,13 +2,13 @@ package saip
 
 import (
 	"context"
+	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/keyzone/keyzone/internal/rkdf"
@@ -101,13 +101,18 @@ func (c *verification) checkRolling(ctx context.Context, name string, found []pu
 	}
 	// A revocation replaces the secret, so the record of a reinstated agent names another.
 	naming := slices.DeleteFunc(slices.Clone(found), func(p published) bool {
-		return len(next.Master) > 0 && secretTag(p.text) != rkdf.TagOf(next.Master) && (secretTag(p.text) != "" || c.options.RequireSecretTag)
+		return len(next.Master) > 0 && p.SecretTag != rkdf.TagOf(next.Master) && (p.SecretTag != "" || c.options.RequireSecretTag)
 	})
 	if len(naming) == 0 && len(found) > 0 {
 		return c.Fail("key", NoKey, proof.CauseKeyRevoked, name+" does not name the receiver's shared secret: that has ended, or is newer than the cached record")
 	}
 	if !c.choose(name, naming, NoKey) {
 		return false
+	}
+	for _, p := range naming { // during a rotation, only mac_proof tells which key the agent has
+		if h := &c.header; h.mac != nil && !c.expired(p) && !p.Key.IsZero() && ed25519.Verify(p.Key.Bytes, h.attested(), h.macProof) {
+			c.record = p
+		}
 	}
 	if len(next.Master) < minMaster {
 		return c.Fail("signature", NoKey, proof.CauseNoKey, algHMAC+" needs a shared secret, and the receiver has none for this id")
@@ -127,15 +132,6 @@ func (c *verification) checkRolling(ctx context.Context, name string, found []pu
 		return c.Fail("signature", SequenceReused, proof.CauseReplayDetected, "the rolling key has been used before")
 	}
 	return c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "made with another secret, for another request, or outside the sequence window")
-}
-
-func secretTag(record string) string {
-	for tag := range strings.SplitSeq(record, ";") {
-		if value, ok := strings.CutPrefix(strings.TrimSpace(tag), "rkdf="); ok {
-			return value
-		}
-	}
-	return ""
 }
 
 func (c *verification) useSequence(ctx context.Context, sequence uint64) bool {
