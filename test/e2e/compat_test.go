@@ -3,6 +3,7 @@ package e2e
 import (
 	"compress/gzip"
 	"encoding/json"
+	"fmt"
 	"io"
 	"path/filepath"
 	"slices"
@@ -58,7 +59,11 @@ func TestEveryReleasedStateOpensWhole(t *testing.T) {
 		s := newSite(t, fixture("keyzone.yaml"))
 		s.write("state/keyzone.db", string(database))
 		s.env = append(s.env, "KEYZONE_MASTER_KEY=the-master-key-of-the-test-state-and-of-nothing-else")
-		for name, args := range map[string][]string{"status.json": {"status"}, "log.json": {"log"}, "tokens.json": {"token", "list"}} {
+		views, isRegistry := map[string][]string{"status.json": {"status"}, "log.json": {"log"}, "tokens.json": {"token", "list"}}, strings.Contains(fixture("keyzone.yaml"), "\nregistry:")
+		if isRegistry {
+			views["registry.json"] = []string{"registry", "key"}
+		}
+		for name, args := range views {
 			if at := lacking(name, json.RawMessage(fixture(name)), json.RawMessage(s.must(append(args, "--json")...))); at != "" {
 				t.Errorf("%s: %s", folder, at)
 			}
@@ -75,12 +80,17 @@ func TestEveryReleasedStateOpensWhole(t *testing.T) {
 		for _, name := range []string{"crawler._saip", "sensors._uasi", "assistant._apertoid", "mail._domainkey"} {
 			s.delivered("state/keys/" + name + ".example.com")
 		}
+		if strings.Contains(fixture("keyzone.yaml"), "rkdf: true") && s.read("state/keys/crawler._saip.example.com/rkdf.pem") != fixture("rkdf.pem") {
+			t.Errorf("%s: the RKDF secret has changed", folder)
+		}
 		if _, err := peers.Transfer(s.dns, "example.com", peers.Key{Name: "xfer", Secret: "c2VhbGVkLWluLXRoZS1zdGF0ZQ=="}); err != nil {
 			t.Error(err)
 		}
 		s.write("again.csv", "name,public_key\nother,"+deviceKey+"\n")
 		mustContain(t, s.exits(2, "enroll", "example.com", "--from", "again.csv"), "was revoked")
-		s.must("revoke", "washer")
+		if revoked := s.must("revoke", "washer"); isRegistry {
+			mustContain(t, revoked, fmt.Sprintf("as entry %d\n", decode[struct{ Entries int }](t, fixture("registry.json")).Entries))
+		}
 		if s.must("zone", "ds", "example.com") != ds || s.txt("stolen._saip.example.com")+s.txt("washer._saip.example.com") != "" {
 			t.Errorf("%s: the DS has changed, or a revoked key is served", folder)
 		}
