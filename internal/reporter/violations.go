@@ -18,7 +18,7 @@ const (
 	// reportEvery is how often one type of violation of one agent is reported.
 	reportEvery = time.Hour
 	maxQueued   = 1000
-	// A registry that is away is tried again after a pause that doubles from a second, for about an hour in all.
+	// A registry that is away is tried again after a pause that doubles from a second, for about half an hour in all.
 	maxTries = 12
 )
 
