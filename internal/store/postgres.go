@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"strconv"
@@ -34,7 +33,7 @@ const (
 )
 
 type postgres struct {
-	db     *sql.DB
+	locks  *pgconnect.Locks
 	config *pgx.ConnConfig
 	// silence is how long the database may leave a statement unanswered.
 	silence time.Duration
@@ -47,7 +46,7 @@ func openPostgres(_ context.Context, place Place, _ bool) (*Store, error) {
 	}
 	db := stdlib.OpenDB(*config)
 	db.SetMaxIdleConns(4)
-	return &Store{db: db, engine: &postgres{db, config, silence}}, nil
+	return &Store{db: db, engine: &postgres{pgconnect.NewLocks(db, lockKey), config, silence}}, nil
 }
 
 // Names are compared as bytes, as SQLite does.
@@ -125,27 +124,11 @@ func (*postgres) appendOnly(table string) []string {
 }
 
 func (e *postgres) tryLock(ctx context.Context, name string, shared bool) (*Lock, error) {
-	conn, err := e.db.Conn(ctx)
-	if err != nil {
+	lock, err := e.locks.Try(ctx, name, shared)
+	if lock == nil {
 		return nil, err
 	}
-	release := func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-		defer cancel()
-		if _, err := conn.ExecContext(ctx, "SELECT pg_advisory_unlock_all()"); err != nil {
-			_ = conn.Raw(func(any) error { return driver.ErrBadConn }) // ending the session unlocks too
-		}
-		_ = conn.Close()
-	}
-	query, locked := "SELECT pg_try_advisory_lock("+lockKey+")", false
-	if shared {
-		query = "SELECT pg_try_advisory_lock_shared(" + lockKey + ")"
-	}
-	if err := conn.QueryRowContext(ctx, query, name).Scan(&locked); err != nil || !locked {
-		release()
-		return nil, err
-	}
-	return &Lock{release: release, check: conn.PingContext}, nil
+	return &Lock{release: lock.Release, check: lock.Check}, nil
 }
 
 func (*postgres) announce(tx *Tx) error {

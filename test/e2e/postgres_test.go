@@ -8,12 +8,14 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
 	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/testenv"
+	"github.com/keyzone/keyzone/test/clouds"
 	"github.com/keyzone/keyzone/test/peers"
 )
 
@@ -226,4 +228,41 @@ func TestEveryWayToReachPostgreSQL(t *testing.T) {
 	}
 	wantSame(t, "the key that was not revoked", s.states("d9"), "active")
 	mustContain(t, s.exits(1, "--state", url+"&no_such_setting=1", "status"), "no_such_setting")
+}
+
+func TestMoreZonesAtOnceThanAPoolerHasConnections(t *testing.T) {
+	testenv.OnlyLong(t)
+	t.Parallel()
+	database := peers.StartPostgres(t)
+	zones, domains := "zones:\n", "domains:\n"
+	const each = 12
+	var writes atomic.Int64
+	all := make(chan struct{})
+	for _, host := range []string{"a", "b"} {
+		var names []string
+		for n := range each {
+			names = append(names, fmt.Sprintf("%s%d.example", host, n))
+		}
+		cloud := clouds.NewCloudflare(t, 200, names...)
+		cloud.Fail(func(call clouds.Call) clouds.Fault {
+			if !call.Writes() {
+				return clouds.None
+			}
+			if writes.Add(1) == 2*each {
+				close(all)
+			}
+			select { // each zone holds its lock until all do
+			case <-all:
+			case <-t.Context().Done():
+			}
+			return clouds.None
+		})
+		for _, name := range names {
+			zones, domains = zones+"  "+name+": "+cloudSettings("cloudflare", &cloud.Cloud)+"\n", domains+"  "+name+": {saip: {agents: {a: {}}}}\n"
+		}
+	}
+	s := newSite(t, `state: "${DATABASE}"`+"\n"+zones+domains)
+	s.env = append(s.env, "CLOUDFLARE_API_TOKEN="+clouds.Secret, "DATABASE="+strings.Replace(database.NewSchema(), database.Addr, database.StartPgBouncer("session"), 1))
+	s.must("apply")
+	s.must("status", "--check")
 }
