@@ -19,7 +19,7 @@ func (a *app) planCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "plan",
 		Short: "Show what apply would change",
-		Long:  "Show what apply would change, drift at providers included. It writes nothing.",
+		Long:  "Show what apply would change, drift at providers included. It changes nothing.",
 		Args:  console.Takes(0, 0),
 		RunE: func(command *cobra.Command, _ []string) error {
 			declaration, err := a.declare()

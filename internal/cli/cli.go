@@ -84,6 +84,7 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 		a.enrollCommand(),
 		a.importCommand(),
 		a.statusCommand(),
+		a.checkCommand(),
 		a.logCommand(),
 		a.reportsCommand(),
 		a.registryCommand(),

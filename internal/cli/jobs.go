@@ -6,6 +6,7 @@ import (
 	"github.com/keyzone/keyzone/internal/adapters"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/plan"
+	"github.com/keyzone/keyzone/internal/probe"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/revoke"
@@ -33,4 +34,9 @@ func newScheduler(s *state.State, logger *slog.Logger) *schedule.Scheduler {
 func newRevoker(s *state.State, logger *slog.Logger) *revoke.Revoker {
 	publisher, observer := outside(s, logger)
 	return revoke.New(s, schedule.New(s, publisher, observer, logger), publisher, observer)
+}
+
+func newProber(s *state.State, logger *slog.Logger) *probe.Prober {
+	publisher, observer := outside(s, logger)
+	return probe.New(s, publisher, observer)
 }
