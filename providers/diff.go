@@ -150,3 +150,12 @@ func Names(keys []Key) []zone.Name {
 	slices.Sort(names)
 	return slices.Compact(names)
 }
+
+// CountRRsets gives how many RRsets the records make.
+func CountRRsets(records []Record) int {
+	sets := map[Key]bool{}
+	for _, record := range records {
+		sets[record.Key] = true
+	}
+	return len(sets)
+}

@@ -47,7 +47,8 @@ func TestFailedReadWritesNothing(t *testing.T) {
 			phrase = "keys.zone:401"
 		} else { // only the end of the zone cannot be read
 			h.calls.Fail(func(call clouds.Call) clouds.Fault {
-				if slices.ContainsFunc([]string{"page=4", "agent-0299", "agent-0300", "AXFR"}, func(part string) bool { return strings.Contains(call.URL, part) }) {
+				if slices.ContainsFunc([]string{"page=4", "agent-0299", "agent-0300", "AXFR", "Token=250"}, func(part string) bool { return strings.Contains(call.URL, part) }) ||
+					strings.HasSuffix(call.URL, "/zones/example.com.") {
 					return clouds.CutShort
 				}
 				return clouds.None
@@ -92,7 +93,7 @@ func TestRetryAfterIsHeeded(t *testing.T) {
 		if calls := h.calls.Calls(); calls[1].At.Sub(calls[0].At) < time.Second {
 			t.Errorf("called again after %v", calls[1].At.Sub(calls[0].At))
 		}
-	}, "cloudflare")
+	}, "cloudflare", "azure")
 }
 
 func TestBadCredentialsNameThePermission(t *testing.T) {
@@ -106,7 +107,10 @@ func TestBadCredentialsNameThePermission(t *testing.T) {
 		}
 		h.failNext(true, clouds.Deny)
 		err := h.try(h.open(clouds.Secret), h.want("key", "a"))
-		says(t, err, map[string]string{"Zone / ": "Zone / DNS / Edit", "route53:List": "route53:ChangeResourceRecordSets", "permission to": "to update"}[h.permission])
+		says(t, err, map[string]string{
+			"Zone / ": "Zone / DNS / Edit", "route53:List": "route53:ChangeResourceRecordSets", "permission to": "to update",
+			"dns.managedZones.list": "dns.changes.create", "Microsoft.Network/dnsZones/": "dnsZones/TXT/write", "api-key": "to edit",
+		}[h.permission])
 		if strings.Contains(err.Error(), clouds.Secret) {
 			t.Errorf("the error holds the secret: %v", err)
 		}
@@ -115,12 +119,17 @@ func TestBadCredentialsNameThePermission(t *testing.T) {
 
 func TestTwoZonesOfOneNameNeedAnID(t *testing.T) {
 	zones := []string{"a.com", "example.com", "example.com", "example.org"}
-	for prefix, open := range map[string]func(id string) adapter{
-		"zone-": func(id string) adapter {
+	for _, kind := range []struct {
+		prefix string
+		open   func(id string) adapter
+	}{
+		{"zone-", func(id string) adapter {
 			return openCloudflare(clouds.NewCloudflare(t, 200, zones...).URL, clouds.Secret, id)
-		},
-		"Z": func(id string) adapter { return openRoute53(clouds.NewRoute53(t, zones...).URL, clouds.Secret, id) },
+		}},
+		{"Z", func(id string) adapter { return openRoute53(clouds.NewRoute53(t, zones...).URL, clouds.Secret, id) }},
+		{"zone-", func(id string) adapter { return openGoogle(clouds.NewGoogle(t, zones...).URL, clouds.Secret, id) }},
 	} {
+		prefix, open := kind.prefix, kind.open
 		h := &host{t: t, origin: must(zone.ParseName("example.com")), under: must(zone.ParseName("example.com"))}
 		says(t, h.try(open(""), h.want("key", "a")), "set zone_id to one of "+prefix+"1, "+prefix+"2")
 		h.check(h.try(open(prefix+"2"), h.want("key", "a")))
@@ -138,17 +147,17 @@ func TestRejectedChangeSparesTheRest(t *testing.T) {
 		says(t, h.try(h.open(clouds.Secret), wants...), "rejected")
 		h.serves("agent-0006._saip", "a")
 		h.serves("agent-0019._saip", "a")
-	}, "cloudflare", "route53")
+	}, "cloudflare", "route53", "googledns", "azure")
 }
 
 func TestWaitsForInSync(t *testing.T) {
 	onEvery(t, func(t *testing.T, h *host) {
-		h.calls.(*clouds.Route53).StayPending(2)
+		h.calls.(interface{ StayPending(int) }).StayPending(2)
 		h.foreign("key", "a", time.Minute)
-		if polls := slices.DeleteFunc(h.calls.Calls(), func(call clouds.Call) bool { return !strings.Contains(call.URL, "/change/") }); len(polls) != 3 {
+		if polls := slices.DeleteFunc(h.calls.Calls(), func(call clouds.Call) bool { return call.Writes() || !strings.Contains(call.URL, "/change") }); len(polls) != 3 {
 			t.Errorf("polled %v", polls)
 		}
-	}, "route53")
+	}, "route53", "googledns")
 }
 
 func TestUnsignedReplyIsRefused(t *testing.T) {

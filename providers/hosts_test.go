@@ -1,12 +1,14 @@
 package providers_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -21,8 +23,12 @@ import (
 	"github.com/keyzone/keyzone/internal/query"
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/azure"
 	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/providers/cloudflare"
+	"github.com/keyzone/keyzone/providers/googledns"
+	"github.com/keyzone/keyzone/providers/powerdns"
+	"github.com/keyzone/keyzone/providers/program"
 	"github.com/keyzone/keyzone/providers/rfc2136"
 	"github.com/keyzone/keyzone/providers/route53"
 	"github.com/keyzone/keyzone/providers/zonefile"
@@ -52,12 +58,54 @@ type host struct {
 		Fail(func(clouds.Call) clouds.Fault)
 		Calls() []clouds.Call
 	}
+	powerDNS   *peers.PowerDNS
 	permission string
 	live       bool
+	// largest, unless 0, bounds a zone that would cost money or much time.
+	largest int
 	// A model's rate limits, and the adapter's count of them, go by one clock.
 	cloud *clouds.Cloud
 	clock clouds.Clock
 	book  budget.Memory
+	// transit is for an adapter that makes several calls at once.
+	transit *transit
+}
+
+// transit keeps the clock from jumping while a call that has been counted is on its way.
+type transit struct {
+	*host
+	mu      sync.Mutex
+	settled sync.Cond
+	calls   int
+}
+
+func (t *transit) Update(ctx context.Context, service string, edit func(budget.Ledger) bool) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.book.Update(ctx, service, func(ledger budget.Ledger) bool {
+		counted := edit(ledger)
+		if counted {
+			t.calls++
+		}
+		return counted
+	})
+}
+
+func (t *transit) arrive() time.Time {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.calls--
+	t.settled.Broadcast()
+	return t.clock.Now()
+}
+
+func (t *transit) sleep(ctx context.Context, d time.Duration) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for t.calls > 0 {
+		t.settled.Wait()
+	}
+	return t.clock.Sleep(ctx, d)
 }
 
 func (h *host) ctx() context.Context { return budget.With(h.t.Context(), h.terms()) }
@@ -65,6 +113,9 @@ func (h *host) ctx() context.Context { return budget.With(h.t.Context(), h.terms
 func (h *host) terms() budget.Terms {
 	if h.live {
 		return budget.Terms{}
+	}
+	if h.transit != nil {
+		return budget.Terms{Book: h.transit, Now: h.clock.Now, Sleep: h.transit.sleep}
 	}
 	return budget.Terms{Book: &h.book, Now: h.clock.Now, Sleep: h.clock.Sleep}
 }
@@ -97,6 +148,10 @@ func openRoute53(url, secret, zoneID string) adapter {
 
 const baseZone = "$TTL 60\n@ SOA ns admin 1 60 60 600 1\n@ NS ns\nns A 127.0.0.1\n*.wild TXT any\n*.alias CNAME ns"
 
+func openGoogle(url, secret, zoneID string) adapter {
+	return must(googledns.New(googledns.Options{Endpoint: url, Project: clouds.Project, Token: secret})).WithZoneID(zoneID)
+}
+
 func primary(start func(testing.TB, peers.Primary) *peers.Daemon) func(*host) {
 	return func(h *host) {
 		daemon := start(h.t, peers.Primary{
@@ -125,6 +180,44 @@ func hosts() map[string]func(*host) {
 			h.model(&cloud.Cloud, "route53:List")
 			h.open = func(secret string) adapter { return openRoute53(cloud.URL, secret, "") }
 		},
+		"googledns": func(h *host) {
+			cloud := clouds.NewGoogle(h.t, "example.com", "example.net")
+			h.calls = cloud
+			h.model(&cloud.Cloud, "dns.managedZones.list")
+			h.open = func(secret string) adapter { return openGoogle(cloud.URL, secret, "") }
+		},
+		"azure": func(h *host) {
+			cloud := clouds.NewAzure(h.t, "example.com", "example.net")
+			h.calls = cloud
+			h.model(&cloud.Cloud, "Microsoft.Network/dnsZones/")
+			h.transit = &transit{host: h}
+			h.transit.settled.L = &h.transit.mu
+			cloud.UseClock(h.transit.arrive)
+			h.open = func(secret string) adapter {
+				return must(azure.New(azure.Options{Endpoint: cloud.URL, Subscription: clouds.Subscription, ResourceGroup: clouds.ResourceGroup, Credentials: must(azure.FixedToken(secret))}))
+			}
+		},
+		"powerdns": func(h *host) {
+			h.powerDNS = peers.StartPowerDNS(h.t, peers.Primary{Zones: map[string]string{"example.com": baseZone}}, clouds.Secret)
+			relay := clouds.NewRelay(h.t, h.powerDNS.URL)
+			h.server, h.calls, h.permission = h.powerDNS.Addr, relay, "api-key"
+			h.open = func(secret string) adapter {
+				return must(powerdns.New(powerdns.Options{Endpoint: relay.URL, APIKey: secret}))
+			}
+		},
+		"exec": func(h *host) {
+			testenv.OnlyLong(h.t)
+			python, knot := testenv.Program(h.t, "/usr/bin/python3"), peers.KnotPrimary(h.t, peers.Primary{Zones: map[string]string{"example.com": baseZone}})
+			path := "PATH=" + os.Getenv("PATH") + ":" + filepath.Dir(testenv.Program(h.t, "knotc"))
+			h.server, h.largest = knot.Addr, 12
+			h.open = func(string) adapter {
+				return program.New(program.Options{Run: func(ctx context.Context, input []byte) ([]byte, error) {
+					cmd := exec.CommandContext(ctx, python, "../examples/providers/knotc.py", "--socket", filepath.Join(knot.Dir, "knot.sock"))
+					cmd.Stdin, cmd.Env = bytes.NewReader(input), append(os.Environ(), path)
+					return cmd.Output()
+				}})
+			}
+		},
 		"bind": primary(peers.BINDPrimary),
 		"knot": primary(peers.KnotPrimary),
 		"pdns": primary(peers.PowerDNSPrimary),
@@ -139,6 +232,14 @@ func hosts() map[string]func(*host) {
 	if name := os.Getenv("KEYZONE_LIVE_ROUTE53_ZONE"); name != "" {
 		all["live-route53"] = live(name, func(string) adapter { return must(route53.New(context.Background(), route53.Options{})) })
 	}
+	if name := os.Getenv("KEYZONE_LIVE_GOOGLEDNS_ZONE"); name != "" {
+		all["live-googledns"] = live(name, func(string) adapter { return must(googledns.New(googledns.Options{})) })
+	}
+	if name := os.Getenv("KEYZONE_LIVE_AZURE_ZONE"); name != "" {
+		all["live-azure"] = live(name, func(string) adapter {
+			return must(azure.New(azure.Options{Subscription: os.Getenv("AZURE_SUBSCRIPTION_ID"), ResourceGroup: os.Getenv("AZURE_RESOURCE_GROUP")}))
+		})
+	}
 	return all
 }
 
@@ -146,7 +247,7 @@ func hosts() map[string]func(*host) {
 func live(name string, open func(string) adapter) func(*host) {
 	return func(h *host) {
 		ctx := context.Background()
-		h.origin, h.open, h.live = must(zone.ParseName(name)), open, true
+		h.origin, h.open, h.live, h.largest = must(zone.ParseName(name)), open, true, 120
 		h.under = must(h.origin.Child("keyzone-test-" + strings.ToLower(rand.Text()[:8])))
 		servers, err := query.Nameservers(ctx, query.DNS{}, "", h.origin)
 		h.check(err)
@@ -183,7 +284,7 @@ func onEvery(t *testing.T, test func(*testing.T, *host), only ...string) {
 	}
 }
 
-var networked = []string{"cloudflare", "route53", "bind", "knot"}
+var networked = []string{"cloudflare", "route53", "googledns", "azure", "powerdns", "bind", "knot"}
 
 func (h *host) check(err error) {
 	h.t.Helper()

@@ -23,7 +23,7 @@ import (
 )
 
 // limited names the hosts with a rate limit.
-var limited = []string{"cloudflare", "route53"}
+var limited = []string{"cloudflare", "route53", "azure"}
 
 func newHost(t *testing.T) *host {
 	origin := must(zone.ParseName("example.com"))
@@ -66,7 +66,7 @@ func TestAFleetIsRevokedWithinTheLimits(t *testing.T) {
 		if h.check(err); len(listed) > 2 || h.cloud.Overruns() > 0 {
 			t.Errorf("%d records are left, and %d calls were over the limit", len(listed), h.cloud.Overruns())
 		}
-	}, limited...)
+	}, append(limited, "googledns")...)
 }
 
 func TestABucketThatOthersHaveDrainedIsWaitedFor(t *testing.T) {

@@ -33,7 +33,8 @@ type Batcher interface {
 	// Read gives the records of the RRsets, and may give others too.
 	Read(ctx context.Context, origin zone.Name, keys []Key) ([]Record, error)
 	// Write makes all of the changes or none, in one attempt, and overwrites no
-	// record that is not among their Old ones. The receipt is for a [Settler].
+	// record that is not among their Old ones. The receipt is for a [Settler]. An API
+	// without batches may leave some made, unless the error is ErrRejected.
 	Write(ctx context.Context, origin zone.Name, changes []Change) (receipt string, err error)
 	// Load gives the share of one batch's capacity that a change takes, from 0 to 1.
 	Load(Change) float64

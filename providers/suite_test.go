@@ -1,6 +1,7 @@
 package providers_test
 
 import (
+	"cmp"
 	"encoding/hex"
 	"fmt"
 	"slices"
@@ -22,6 +23,10 @@ func TestValuesAreServedByteForByte(t *testing.T) {
 		`back\slash \065 \`, "grüße 世界", strings.Repeat("é", 200), strings.Repeat("x", 254) + `"\`, " <&> ", "tab\tand\xff",
 	}
 	onEvery(t, func(t *testing.T, h *host) {
+		values := values
+		if strings.HasSuffix(t.Name(), "azure") { // its API has no way to write a byte that is not UTF-8
+			values = append(slices.Clone(values[:len(values)-1]), "tab\tand")
+		}
 		var add, remove []providers.Want
 		for i, value := range values {
 			add, remove = append(add, h.want(fmt.Sprint("v", i), value)), append(remove, h.want(fmt.Sprint("v", i), "", value))
@@ -169,10 +174,7 @@ func (h *host) fleet(size int, value, withdrawn string) (wants []providers.Want)
 func TestLargeZone(t *testing.T) {
 	old, fresh := "v=saip1; pk="+strings.Repeat("o", 43), "v=saip1; pk="+strings.Repeat("n", 43)
 	onEvery(t, func(t *testing.T, h *host) {
-		size := 1000
-		if h.live {
-			size = 120
-		}
+		size := cmp.Or(h.largest, 1000)
 		h.converge(h.fleet(size, old, "none")...)
 		listed, err := h.engine().List(h.ctx())
 		h.check(err)

@@ -4,6 +4,7 @@ package adapters
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -12,18 +13,25 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/azure"
 	"github.com/keyzone/keyzone/providers/cloudflare"
+	"github.com/keyzone/keyzone/providers/googledns"
+	"github.com/keyzone/keyzone/providers/powerdns"
+	"github.com/keyzone/keyzone/providers/program"
 	"github.com/keyzone/keyzone/providers/rfc2136"
 	"github.com/keyzone/keyzone/providers/route53"
 	"github.com/keyzone/keyzone/providers/zonefile"
 )
 
-const reloadTimeout = time.Minute
+const commandTimeout = time.Minute
 
 // Accounts holds the clients of one run, so that its zones fetch credentials once, and share their searches for IDs.
 type Accounts struct {
 	cloudflare clients[cloudflare.Options, *cloudflare.Provider]
 	route53    clients[route53.Options, *route53.Provider]
+	google     clients[googledns.Options, *googledns.Provider]
+	// azure goes by endpoint.
+	azure clients[string, *azure.Credentials]
 }
 
 // New gives the accounts of one run.
@@ -57,12 +65,25 @@ func (a *Accounts) Open(ctx context.Context, z *store.Zone, settings config.Sett
 		return nil, err
 	}
 	endpoint, zoneID := string(provider.Endpoint), cmp.Or(string(provider.ZoneID), z.Hosting.ZoneID)
+	token, err := provider.Token.Reveal(unseal)
+	if err != nil {
+		return nil, err
+	}
+	if token == "" && provider.Token.File != "" { // or other credentials would be looked for
+		return nil, fmt.Errorf("the token in %s is empty", provider.Token.File)
+	}
+	run := command.Spec{Dir: settings.Dir, Env: []string{"KEYZONE_ZONE=" + z.Name().Bare()}}
 	switch provider.Type {
+	case config.PowerDNS:
+		return powerdns.New(powerdns.Options{Endpoint: endpoint, APIKey: token, ServerID: string(provider.Account)})
+	case config.GoogleDNS:
+		return a.openGoogle(provider, token, zoneID)
+	case config.Azure:
+		return a.openAzure(provider, token)
+	case config.Exec:
+		run.Args, run.Timeout = provider.Run, provider.Timeout
+		return program.New(program.Options{ZoneID: string(provider.ZoneID), Run: func(ctx context.Context, input []byte) ([]byte, error) { return output(ctx, run, input) }}), nil
 	case config.Cloudflare:
-		token, err := provider.Token.Reveal(unseal)
-		if err != nil {
-			return nil, err
-		}
 		client, err := a.cloudflare.get(cloudflare.Options{Token: token, Endpoint: endpoint}, cloudflare.New)
 		if err != nil {
 			return nil, err
@@ -91,9 +112,60 @@ func (a *Accounts) Open(ctx context.Context, z *store.Zone, settings config.Sett
 	}
 	options := zonefile.Options{Path: provider.Path}
 	if len(provider.Reload) > 0 {
-		options.Reload = func(ctx context.Context) error {
-			return command.Run(ctx, command.Spec{Args: provider.Reload, Dir: settings.Dir, Timeout: reloadTimeout, Env: []string{"KEYZONE_ZONE=" + z.Name().Bare()}})
-		}
+		run.Args, run.Timeout = provider.Reload, commandTimeout
+		options.Reload = func(ctx context.Context) error { return command.Run(ctx, run) }
 	}
 	return zonefile.New(options), nil
+}
+
+func (a *Accounts) openGoogle(provider config.Provider, token, zoneID string) (providers.Provider, error) {
+	key, err := config.Secret{File: provider.CredentialsFile}.Reveal(nil)
+	if err == nil && key == "" && provider.CredentialsFile != "" {
+		err = fmt.Errorf("%s is empty", provider.CredentialsFile)
+	}
+	if err != nil {
+		return nil, err
+	}
+	client, err := a.google.get(googledns.Options{Endpoint: string(provider.Endpoint), Project: string(provider.Account), Token: token, Credentials: key}, googledns.New)
+	if err != nil {
+		return nil, err
+	}
+	return client.WithZoneID(zoneID), nil
+}
+
+func (a *Accounts) openAzure(provider config.Provider, token string) (_ providers.Provider, err error) {
+	options := azure.Options{Endpoint: string(provider.Endpoint), Subscription: string(provider.Account), ResourceGroup: string(provider.ResourceGroup)}
+	if token != "" {
+		options.Credentials, err = azure.FixedToken(token)
+	} else {
+		options.Credentials, err = a.azure.get(options.Endpoint, func(endpoint string) (*azure.Credentials, error) {
+			return azure.FindCredentials(endpoint, func(ctx context.Context, args ...string) ([]byte, error) {
+				return output(ctx, command.Spec{Args: args, Timeout: commandTimeout}, nil)
+			}), nil
+		})
+	}
+	if err != nil {
+		return nil, err
+	}
+	return azure.New(options)
+}
+
+// output runs a program, and gives what it has printed, also if it fails.
+func output(ctx context.Context, spec command.Spec, input []byte) ([]byte, error) {
+	var printed bounded
+	spec.Stdin, spec.Stdout = input, &printed
+	err := command.Run(ctx, spec)
+	return printed, err
+}
+
+// bounded stops a program that prints without end.
+type bounded []byte
+
+func (b *bounded) Write(more []byte) (int, error) {
+	const most = 256 << 20
+	if len(*b)+len(more) > most {
+		return 0, errors.New("the output is too long")
+	}
+	*b = append(*b, more...)
+	return len(more), nil
 }

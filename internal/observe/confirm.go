@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -114,8 +115,16 @@ func (r *readback) requireInSync(ctx context.Context, batch []*expectation, inSy
 			return err
 		} else if !synced {
 			e.miss()
-			r.lag(r.zone.Config.Provider.Type, "the change is not yet INSYNC")
+			r.lag(r.zone.Config.Provider.Type, notInSync(r.zone))
 		}
 	}
 	return nil
+}
+
+// notInSync says so in the provider's own word.
+func notInSync(z *store.Zone) string {
+	if z.Config.Provider.Type == config.Route53 {
+		return "the change is not yet INSYNC"
+	}
+	return "the change is not yet done"
 }

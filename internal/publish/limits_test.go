@@ -227,6 +227,20 @@ func TestRoutineWorkStopsAtHalfOfTheLimitAcrossProcesses(t *testing.T) {
 	}
 }
 
+func TestTheSearchForAKeysCopiesLeavesRoomToRevokeIt(t *testing.T) {
+	t.Parallel()
+	e := newEstate(t)
+	cloud := e.atCloudflare(numbered(40, "example"), oneAgent)
+	e.apply()
+	e.Pass(6 * time.Minute)
+	cloud.SetLimit(32)
+	result := e.start().RevokeAs(revoke.Request{Key: e.Identity("a._saip.z7.example").Keys[0].Fingerprint})
+	statetest.Want(t, result.Failures, "could not be searched")
+	if len(result.Zones) != 1 || !result.Zones[0].Confirmed || cloud.Overruns() > 0 {
+		t.Errorf("%+v, and %d calls were over the limit", result.Zones, cloud.Overruns())
+	}
+}
+
 func TestAZoneThatWasMadeAnewIsFoundByNameAgain(t *testing.T) {
 	t.Parallel()
 	e := newEstate(t)

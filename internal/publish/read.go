@@ -11,6 +11,7 @@ import (
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -112,7 +113,8 @@ func (s *Session) revokedAmong(ctx context.Context, listed []providers.Record) (
 	return revoked, err
 }
 
-// Strange gives the records at a zone's provider that keyzone neither has published nor is withdrawing. It is part of a revocation.
+// Strange gives the records at a zone's provider that keyzone neither has published nor is withdrawing.
+// It comes before a revocation, and leaves that room in the rate limit, however many zones are searched.
 func (s *Session) Strange(ctx context.Context, z *store.Zone) ([]zone.Record, error) {
 	wants, _, err := s.published(ctx, z.ID)
 	if err != nil {
@@ -122,7 +124,9 @@ func (s *Session) Strange(ctx context.Context, z *store.Zone) ([]zone.Record, er
 	if err != nil {
 		return nil, err
 	}
-	listed, err := h.List(s.spending(ctx, true))
+	terms := budget.Of(s.spending(ctx, true))
+	terms.Search = true
+	listed, err := h.List(budget.With(ctx, terms))
 	own := make(map[providers.Key][][]byte, len(wants))
 	for _, want := range wants {
 		own[want.Key] = slices.Concat(want.Data, want.Withdrawn)

@@ -2,7 +2,9 @@ package publish
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"maps"
 	"sync"
 	"time"
@@ -22,7 +24,7 @@ type book struct {
 }
 
 func (b book) Update(ctx context.Context, service string, edit func(budget.Ledger) bool) error {
-	name := "budget/" + service
+	name := fmt.Sprintf("budget/%.16x", sha256.Sum256([]byte(service))) // an endpoint may hold a secret
 	b.queue.Lock()
 	defer b.queue.Unlock()
 	return b.state.Store().Write(ctx, b.priority, func(tx *store.Tx) error {

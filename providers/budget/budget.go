@@ -23,8 +23,8 @@ type Book interface {
 // Terms says how the calls of one piece of work are counted. The zero value is ready to use.
 type Terms struct {
 	Book Book
-	// Routine work gets half of each limit.
-	Routine bool
+	// Routine work gets half of each limit. A Search that comes before a revocation gets three quarters.
+	Routine, Search bool
 	// Insist has temporary failures tried again until the context's deadline, and not just a few times.
 	Insist bool
 	// Patience, unless zero, is the longest that a call waits for its turn.
@@ -34,6 +34,16 @@ type Terms struct {
 	// Now and Sleep stand in for the system's clock, if both are set.
 	Now   func() time.Time
 	Sleep func(context.Context, time.Duration) error
+}
+
+func (t Terms) share() share {
+	switch {
+	case t.Routine:
+		return half
+	case t.Search:
+		return most
+	}
+	return all
 }
 
 type termsKey struct{}
@@ -74,7 +84,7 @@ func Spend(ctx context.Context, service string, costs ...Cost) error {
 		var wait time.Duration
 		terms.update(ctx, service, func(ledger Ledger) bool {
 			now = terms.Now()
-			wait = ledger.spend(now, terms.Routine, costs)
+			wait = ledger.spend(now, terms.share(), costs)
 			return wait == 0
 		})
 		if wait == 0 || ctx.Err() != nil {
@@ -109,7 +119,7 @@ func Refund(ctx context.Context, service string, cost Cost) {
 func Exhaust(ctx context.Context, service string, limit Limit) {
 	terms := Of(ctx)
 	terms.update(ctx, service, func(ledger Ledger) bool {
-		ledger.entry(limit.Name).Full = terms.Now().Add(share(limit.Per, terms.Routine))
+		ledger.entry(limit.Name).Full = terms.Now().Add(part(limit.Per, terms.share()))
 		return true
 	})
 }

@@ -62,15 +62,15 @@ func (l Ledger) entry(name string) *entry {
 	return l[name]
 }
 
-func share[T int | time.Duration](whole T, routine bool) T {
-	if routine {
-		return whole / 2
-	}
-	return whole
-}
+// share is how much of each limit some work gets, in quarters.
+type share int
+
+const half, most, all share = 2, 3, 4
+
+func part[T int | time.Duration](whole T, s share) T { return whole * T(s) / T(all) }
 
 // spend counts all of the costs, or else none, and then gives how long it is until they fit.
-func (l Ledger) spend(now time.Time, routine bool, costs []Cost) (wait time.Duration) {
+func (l Ledger) spend(now time.Time, s share, costs []Cost) (wait time.Duration) {
 	costs = slices.Clone(costs)
 	for i, cost := range costs {
 		e := l.entry(cost.Name)
@@ -78,7 +78,7 @@ func (l Ledger) spend(now time.Time, routine bool, costs []Cost) (wait time.Dura
 			costs[i].Size, costs[i].Per = e.Size, e.Per
 		}
 		e.forget(now, costs[i].Per)
-		wait = max(wait, e.wait(now, routine, costs[i]))
+		wait = max(wait, e.wait(now, s, costs[i]))
 	}
 	for i := 0; wait == 0 && i < len(costs); i++ {
 		l[costs[i].Name].count(now, costs[i])
@@ -102,16 +102,16 @@ func (e *entry) forget(now time.Time, per time.Duration) {
 }
 
 // wait lets a cost that is larger than the whole share pass once nothing else is counted.
-func (e *entry) wait(now time.Time, routine bool, cost Cost) (wait time.Duration) {
-	if routine && e.Reserved.After(now) {
+func (e *entry) wait(now time.Time, s share, cost Cost) (wait time.Duration) {
+	if s == half && e.Reserved.After(now) {
 		wait = e.Reserved.Sub(now)
 	}
 	if cost.Refills {
-		return max(wait, e.Full.Sub(now)-max(share(cost.Per, routine)-cost.refillTime(), 0))
+		return max(wait, e.Full.Sub(now)-max(part(cost.Per, s)-cost.refillTime(), 0))
 	}
-	over := cost.units - share(cost.Size, routine)
-	for _, s := range e.Spent {
-		over += s.Units
+	over := cost.units - part(cost.Size, s)
+	for _, spent := range e.Spent {
+		over += spent.Units
 	}
 	for i := 0; over > 0 && i < len(e.Spent); i++ {
 		over, wait = over-e.Spent[i].Units, max(wait, e.Spent[i].Until.Sub(now))

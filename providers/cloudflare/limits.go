@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/dunglas/httpsfv"
@@ -25,6 +26,8 @@ type limits struct {
 	service string
 	token   budget.Limit
 	gate    *pace.Gate
+	// policy is the last that was noted, so that a reply that says nothing new costs no write.
+	policy atomic.Value
 }
 
 func newLimits(endpoint, token string) *limits {
@@ -47,7 +50,9 @@ func (l *limits) heed(ctx context.Context, header http.Header) {
 	if left, reset, ok := numbers(header, "Ratelimit", "r", "t"); ok {
 		report.Left, report.Reset = left, time.Duration(min(max(reset, 1), seconds))*time.Second
 	}
-	budget.Heed(ctx, l.service, perUser, l.token, report)
+	if policy := [2]int{size, seconds}; l.policy.Swap(policy) != policy || report.Left <= size/2 {
+		budget.Heed(ctx, l.service, perUser, l.token, report)
+	}
 }
 
 // numbers gives two parameters of the limit named "default", from a header such as `"default";q=1200;w=300`.

@@ -85,11 +85,8 @@ func decode(name zone.Name, set types.ResourceRecordSet) (records []providers.Re
 		return []providers.Record{record}
 	}
 	for _, value := range set.ResourceRecords {
-		if record.Ref = aws.ToString(value.Value); record.Type == dns.TypeTXT {
-			record.Data = zone.PackTXT(dialect.Unquote(record.Ref))
-		} else {
-			record.Data = rdata.Parse(record.Type, record.Ref)
-		}
+		record.Ref = aws.ToString(value.Value)
+		record.Data = dialect.Decode(record.Type, record.Ref)
 		records = append(records, record)
 	}
 	return records
@@ -170,12 +167,8 @@ func encode(records []providers.Record) *types.ResourceRecordSet {
 	set := &types.ResourceRecordSet{Name: new(formatName(first.Name)), Type: types.RRType(dns.Type(first.Type).String()), TTL: new(int64(first.TTL))}
 	for _, record := range records {
 		text := record.Ref
-		switch {
-		case text != "":
-		case record.Type == dns.TypeTXT:
-			text = dialect.Quote(zone.JoinTXT(record.Data))
-		default:
-			text = zone.DataText(record.Type, record.Data)
+		if text == "" {
+			text = dialect.Encode(record.Type, record.Data)
 		}
 		set.ResourceRecords = append(set.ResourceRecords, types.ResourceRecord{Value: &text})
 	}

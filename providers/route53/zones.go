@@ -89,11 +89,7 @@ func (p *Provider) Describe(ctx context.Context, origin zone.Name) (described pr
 
 // Quota implements providers.Describer. It counts RRsets, against the default limit.
 func (*Provider) Quota(_ context.Context, _ zone.Name, listed []providers.Record) (used, limit int) {
-	sets := map[providers.Key]bool{}
-	for _, record := range listed {
-		sets[record.Key] = true
-	}
-	return len(sets), 10_000
+	return providers.CountRRsets(listed), 10_000
 }
 
 // formatName escapes in octal all that Route 53 does.

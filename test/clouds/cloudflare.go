@@ -75,7 +75,7 @@ func (c *Cloudflare) FlattenAll(on bool) {
 
 func (c *Cloudflare) withinLimit(w http.ResponseWriter) bool {
 	const span = 5 * time.Minute
-	now := c.now()
+	now := c.arrival
 	if !now.Before(c.locked) && !c.recent.take(now, c.limit, span) {
 		c.locked = now.Add(span)
 	}

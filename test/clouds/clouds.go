@@ -50,7 +50,7 @@ type Call struct {
 }
 
 // Writes reports whether the call is meant to change records.
-func (c Call) Writes() bool { return c.Method != http.MethodGet }
+func (c Call) Writes() bool { return c.Method != http.MethodGet && !strings.HasSuffix(c.URL, "/token") }
 
 // Cloud is what the models have in common.
 type Cloud struct {
@@ -61,8 +61,9 @@ type Cloud struct {
 	calls  []Call
 	fault  func(Call) Fault
 	signed time.Time
-	// now is the clock that the rate limits go by, and overruns counts the calls that they have refused.
+	// now is the clock that the rate limits go by, and arrival its reading for the call at hand. overruns counts the calls that they have refused.
 	now      func() time.Time
+	arrival  time.Time
 	overruns int
 	// served gives a zone's records at the names, and whether there is such a zone.
 	served func(origin string, names []string) ([]dns.RR, bool)
@@ -137,7 +138,7 @@ func (c *Cloud) Sign(until time.Time) {
 // DS is what a signed zone gives for its parent.
 const DS = "2371 13 2 1F987CC6583E92DF0890718C42A1F987CC6583E92DF0890718C421F987CC6583"
 
-func (c *Cloud) start(t testing.TB, api http.Handler, refuse func(http.ResponseWriter, *http.Request, Fault)) {
+func (c *Cloud) startAPI(t testing.TB, api http.Handler, refuse func(http.ResponseWriter, *http.Request, Fault)) {
 	c.now = time.Now
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		call, fault := Call{r.Method, r.URL.String(), time.Now()}, None
@@ -150,6 +151,7 @@ func (c *Cloud) start(t testing.TB, api http.Handler, refuse func(http.ResponseW
 		}
 		c.mu.Lock()
 		defer c.mu.Unlock()
+		c.arrival = c.now()
 		switch reply := httptest.NewRecorder(); fault {
 		case None:
 			api.ServeHTTP(w, r)
@@ -164,7 +166,12 @@ func (c *Cloud) start(t testing.TB, api http.Handler, refuse func(http.ResponseW
 		}
 	}))
 	t.Cleanup(server.Close)
-	c.URL, c.DNS = server.URL, testenv.FreeAddr(t)
+	c.URL = server.URL
+}
+
+func (c *Cloud) start(t testing.TB, api http.Handler, refuse func(http.ResponseWriter, *http.Request, Fault)) {
+	c.startAPI(t, api, refuse)
+	c.DNS = testenv.FreeAddr(t)
 	for _, network := range []string{"udp", "tcp"} {
 		ready := make(chan error, 2)
 		nameserver := &dns.Server{Addr: c.DNS, Net: network, Handler: dns.HandlerFunc(c.answer), NotifyStartedFunc: func() { ready <- nil }}

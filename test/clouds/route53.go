@@ -82,7 +82,7 @@ func (c *Route53) admit(w http.ResponseWriter, r *http.Request) bool {
 }
 
 func (c *Route53) within(w http.ResponseWriter, limit *bucket, units int) bool {
-	fits := limit.take(c.now(), units)
+	fits := limit.take(c.arrival, units)
 	if !fits {
 		c.overruns++
 		awsFail(w, http.StatusBadRequest, "Throttling", "Rate exceeded")

@@ -45,7 +45,7 @@ func TestProviderFleetMovesToAServedChild(t *testing.T) {
 }
 
 func TestProviderFleetMovesToAHostedChild(t *testing.T) {
-	onHosts(t, serverKinds, func(t *testing.T, h *hosted) {
+	onHosts(t, slices.Concat(serverKinds, laterKinds), func(t *testing.T, h *hosted) {
 		// The child has its own provider at first, since one server would answer for its names from the start.
 		child := clouds.NewRoute53(t, "_saip.example.com")
 		child.Sign(time.Now().Add(time.Hour))

@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"encoding/base64"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -16,7 +17,10 @@ import (
 
 	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
+	"github.com/keyzone/keyzone/providers/azure"
 	"github.com/keyzone/keyzone/providers/cloudflare"
+	"github.com/keyzone/keyzone/providers/googledns"
+	"github.com/keyzone/keyzone/providers/powerdns"
 	"github.com/keyzone/keyzone/providers/rfc2136"
 	"github.com/keyzone/keyzone/providers/route53"
 	"github.com/keyzone/keyzone/providers/zonefile"
@@ -41,6 +45,7 @@ type hosted struct {
 var (
 	cloudKinds   = []string{"cloudflare", "route53"}
 	serverKinds  = []string{"cloudflare", "route53", "bind", "knot"}
+	laterKinds   = []string{"googledns", "azure", "powerdns"}
 	allKinds     = []string{"cloudflare", "route53", "bind", "knot", "zonefile"}
 	updateSecret = base64.StdEncoding.EncodeToString([]byte(clouds.Secret))
 )
@@ -51,8 +56,27 @@ func newHosted(t *testing.T, kind string, others ...string) *hosted {
 	h, zones := &hosted{site: newSite(t, "")}, append([]string{"example.com"}, others...)
 	h.env = append(h.env, "CLOUDFLARE_API_TOKEN="+clouds.Secret, "UPDATE_SECRET="+updateSecret)
 	h.env = append(h.env, new(clouds.Route53).Env()...)
+	files := map[string]string{}
+	for _, origin := range zones {
+		files[origin] = "$TTL 1\n@ SOA ns.example.net. admin 1 60 60 600 1\n@ NS ns.example.net."
+	}
 	var err error
 	switch kind {
+	case "googledns":
+		cloud := clouds.NewGoogle(t, zones...)
+		h.cloud, h.env = &cloud.Cloud, append(h.env, cloud.Env()...)
+		h.other, err = googledns.New(googledns.Options{Endpoint: cloud.URL, Project: clouds.Project, Token: clouds.Secret})
+	case "azure":
+		cloud := clouds.NewAzure(t, zones...)
+		h.cloud, h.env = &cloud.Cloud, append(h.env, cloud.Env()...)
+		token, _ := azure.FixedToken(clouds.Secret)
+		h.other, err = azure.New(azure.Options{Endpoint: cloud.URL, Subscription: clouds.Subscription, ResourceGroup: clouds.ResourceGroup, Credentials: token})
+	case "powerdns":
+		server := peers.StartPowerDNS(t, peers.Primary{Zones: files}, clouds.Secret)
+		server.SQL("INSERT INTO domainmetadata (domain_id, kind, content) SELECT id, 'SOA-EDIT-API', 'INCREASE' FROM domains")
+		h.nameserver, h.env = server.Addr, append(h.env, "PDNS_API_KEY="+clouds.Secret)
+		h.settings = fmt.Sprintf(`{provider: {type: powerdns, endpoint: %q}, confirm: [%q]}`, server.URL, server.Addr)
+		h.other, err = powerdns.New(powerdns.Options{Endpoint: server.URL, APIKey: clouds.Secret})
 	case "cloudflare":
 		h.cloud = &clouds.NewCloudflare(t, 1200, zones...).Cloud
 		h.other, err = cloudflare.New(cloudflare.Options{Token: clouds.Secret, Endpoint: h.cloud.URL})
@@ -65,12 +89,14 @@ func newHosted(t *testing.T, kind string, others ...string) *hosted {
 	case "zonefile":
 		h.settings, h.other = "{provider: {type: zonefile, path: keys.zone, negative_ttl: 1}}", zonefile.New(zonefile.Options{Path: h.path("keys.zone")})
 	default:
-		files := map[string]string{}
-		for _, origin := range zones {
-			files[origin] = "$TTL 1\n@ SOA ns.example.net. admin 1 60 60 600 1\n@ NS ns.example.net."
-		}
-		h.nameserver = peers.Primaries[kind](t, peers.Primary{Key: peers.Key{Name: "update", Secret: updateSecret}, Zones: files}).Addr
+		server := peers.Primaries[strings.Replace(kind, "exec", "knot", 1)](t, peers.Primary{Key: peers.Key{Name: "update", Secret: updateSecret}, Zones: files})
+		h.nameserver = server.Addr
 		h.settings = fmt.Sprintf(`{provider: {type: rfc2136, server: %q, tsig: update}, confirm: [%[1]q]}`, h.nameserver)
+		if kind == "exec" {
+			example, _ := filepath.Abs("../../examples/providers/knotc.py")
+			h.write("host", fmt.Sprintf("#!/bin/sh\nPATH=$PATH:%s\nexec %s %s --socket %s/knot.sock\n", filepath.Dir(testenv.Program(t, "knotc")), testenv.Program(t, "/usr/bin/python3"), example, server.Dir))
+			h.settings = fmt.Sprintf(`{provider: {type: exec, run: [./host]}, confirm: [%q]}`, h.nameserver)
+		}
 		name, _ := zone.ParseName("update")
 		h.other, err = rfc2136.New(rfc2136.Options{Server: h.nameserver, KeyName: name, Secret: []byte(clouds.Secret)})
 	}
@@ -84,6 +110,9 @@ func newHosted(t *testing.T, kind string, others ...string) *hosted {
 }
 
 func cloudSettings(kind string, cloud *clouds.Cloud) string {
+	if kind == "azure" {
+		kind += ", resource_group: " + clouds.ResourceGroup
+	}
 	return fmt.Sprintf(`{provider: {type: %s, endpoint: %q}, confirm: [%q]}`, kind, cloud.URL, cloud.DNS)
 }
 

@@ -26,7 +26,7 @@ const everyProtocol = `domains:
 `
 
 func TestProviderPublishesRepairsAndRevokes(t *testing.T) {
-	onHosts(t, allKinds, func(t *testing.T, h *hosted) {
+	onHosts(t, slices.Concat(allKinds, laterKinds, []string{"exec"}), func(t *testing.T, h *hosted) {
 		h.put("one._saip", time.Hour, "site-verification=theirs")
 		h.declare(everyProtocol)
 		h.exits(3, "plan", "--check")

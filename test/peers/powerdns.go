@@ -3,7 +3,9 @@ package peers
 import (
 	"database/sql"
 	"fmt"
+	"io"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -20,7 +22,8 @@ const powerDNSSchema = "/usr/share/pdns-backend-sqlite3/schema/schema.sqlite3.sq
 type PowerDNS struct {
 	*Daemon
 	// URL is where its HTTP API is.
-	URL string
+	URL    string
+	apiKey string
 }
 
 // StartPowerDNS starts a primary that takes dynamic updates, and API calls with apiKey, and waits for its zones.
@@ -31,7 +34,7 @@ func StartPowerDNS(t testing.TB, p Primary, apiKey string) *PowerDNS {
 		testenv.Missing(t, "needs pdns-backend-sqlite3; .ci/run installs it")
 	}
 	web := testenv.FreeAddr(t)
-	s := &PowerDNS{Daemon: newDaemon(t, "pdns_server", p.Addr), URL: "http://" + web}
+	s := &PowerDNS{Daemon: newDaemon(t, "pdns_server", p.Addr), URL: "http://" + web, apiKey: apiKey}
 	ip, port := s.split(s.Addr)
 	webIP, webPort := s.split(web)
 	s.write("pdns.conf", fmt.Sprintf(`launch=gsqlite3
@@ -47,6 +50,9 @@ webserver-port=%[5]d
 api=yes
 api-key=%[6]s
 dnsupdate=yes
+primary=yes
+dnssec-key-cache-ttl=0
+zone-metadata-cache-ttl=0
 allow-axfr-ips=
 only-notify=
 security-poll-suffix=
@@ -91,6 +97,20 @@ func (s *PowerDNS) Tool(args ...string) string {
 		s.t.Fatalf("pdnsutil %v: %v\n%s", args, err, output)
 	}
 	return string(output)
+}
+
+// Zone gives all that the API has of a zone, in JSON.
+func (s *PowerDNS) Zone(origin string) string {
+	s.t.Helper()
+	request, _ := http.NewRequest(http.MethodGet, s.URL+"/api/v1/servers/localhost/zones/"+origin+".", nil)
+	request.Header.Set("X-API-Key", s.apiKey)
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	defer response.Body.Close()
+	text, _ := io.ReadAll(response.Body)
+	return string(text)
 }
 
 // SQL edits the database, as the web front ends of PowerDNS do.

@@ -38,6 +38,22 @@ type Dialect struct {
 	UTF8 bool
 }
 
+// Decode reads the RDATA of any type. It gives nil if it cannot.
+func (d Dialect) Decode(rrtype uint16, text string) []byte {
+	if rrtype == dns.TypeTXT {
+		return zone.PackTXT(d.Unquote(text))
+	}
+	return Parse(rrtype, text)
+}
+
+// Encode writes the RDATA of any type.
+func (d Dialect) Encode(rrtype uint16, data []byte) string {
+	if rrtype == dns.TypeTXT {
+		return d.Quote(zone.JoinTXT(data))
+	}
+	return zone.DataText(rrtype, data)
+}
+
 // Quote gives a value as quoted strings.
 func (d Dialect) Quote(value string) string {
 	text, used := []byte{'"'}, 0
