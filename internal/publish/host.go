@@ -2,6 +2,7 @@ package publish
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -47,12 +48,14 @@ func (s *Session) host(ctx context.Context, z *store.Zone) (*host, error) {
 	return s.openHost(ctx, z, settings)
 }
 
+var errTooSlow = errors.New("did not take the change")
+
 // limit keeps a provider that does not answer from holding the kill switch past its wait. A reload has its own limit.
 func (s *Session) limit(ctx context.Context, z *store.Zone) (context.Context, context.CancelFunc) {
 	const least = 5 * time.Second
 	if !s.options.Urgent || z.Config.Provider.Type == config.ZoneFile {
 		return ctx, func() {}
 	}
-	cause := fmt.Errorf("%s did not take the change within %v", z.Config.Provider.Type, max(s.options.Wait, least))
+	cause := fmt.Errorf("%s %w within %v", z.Config.Provider.Type, errTooSlow, max(s.options.Wait, least))
 	return context.WithTimeoutCause(ctx, max(time.Until(s.deadline), least), cause)
 }

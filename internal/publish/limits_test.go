@@ -345,6 +345,14 @@ func TestAnOutageIsWaitedOutOnceForAllZones(t *testing.T) {
 	if failed, calls := len(e.run(applying).Failures), len(cloud.Calls()); failed != 80 || calls > 6*20 {
 		t.Errorf("%d zones have failed, in %d calls", failed, calls)
 	}
+	result := e.start().Revoke("*")
+	tried := map[string]bool{}
+	for _, call := range cloud.Calls() {
+		tried[call.URL] = true
+	}
+	if statetest.Want(t, result.Failures, "did not take the change"); len(result.Revoked) != 80 || len(tried) > 20 {
+		t.Errorf("after its wait, the kill switch went on to %d zones", len(tried))
+	}
 }
 
 func TestRoute53FleetAndWaits(t *testing.T) {

@@ -89,11 +89,11 @@ func (s *Session) withService(z *store.Zone, use func(*service)) {
 }
 
 // unlessDown does work at a zone's provider, unless several zones in a row have found that down.
-// So an outage costs a run its timeouts once, and not for every zone. The kill switch always tries.
+// So an outage costs a run its timeouts once, and not for every zone. The kill switch finds that only once its wait is over.
 func (s *Session) unlessDown(z *store.Zone, work func() error) (err error) {
 	const enough = 4
 	s.withService(z, func(at *service) {
-		if at.silent >= enough && !s.options.Urgent {
+		if at.silent >= enough {
 			err = at.outage
 		}
 	})
@@ -102,7 +102,7 @@ func (s *Session) unlessDown(z *store.Zone, work func() error) (err error) {
 	}
 	err = work()
 	s.withService(z, func(at *service) {
-		if at.silent, at.outage = at.silent+1, err; !errors.Is(err, providers.ErrGaveUp) {
+		if at.silent, at.outage = at.silent+1, err; !errors.Is(err, providers.ErrGaveUp) && !errors.Is(err, errTooSlow) {
 			at.silent = 0
 		}
 	})
