@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/libdns/libdns"
+	"github.com/miekg/dns"
 
 	"github.com/keyzone/keyzone/internal/adapters"
 	"github.com/keyzone/keyzone/internal/config"
@@ -41,15 +42,16 @@ func (direct) LookupHost(context.Context, string, zone.Name) ([]string, error) {
 // estate is a site whose zones are at models of the real APIs, which go by the site's clock.
 type estate struct {
 	*statetest.Site
+	network        query.Network
 	zones, domains string
 }
 
-func newEstate(t *testing.T) *estate { return &estate{Site: statetest.New(t)} }
+func newEstate(t *testing.T) *estate { return &estate{Site: statetest.New(t), network: direct{}} }
 
 // start puts the jobs together anew, as a new process does.
 func (e *estate) start() *estate {
 	logger := slog.New(slog.DiscardHandler)
-	e.Observer = observe.New(e.State, direct{})
+	e.Observer = observe.New(e.State, e.network)
 	e.Publisher = publish.New(e.State, adapters.New, e.Observer, logger)
 	e.Scheduler = schedule.New(e.State, e.Publisher, e.Observer, logger)
 	e.Planner, e.Revoker = plan.New(e.State, e.Publisher, e.Observer), revoke.New(e.State, e.Scheduler, e.Publisher, e.Observer)
@@ -382,4 +384,45 @@ func TestRoute53FleetAndWaits(t *testing.T) {
 	if e.Check(err); !result.Confirmed || len(result.Revoked) != 2500 || cloud.Overruns() > 0 {
 		t.Errorf("confirmed: %t, %v; %d calls were over the limit", result.Confirmed, result.Failures, cloud.Overruns())
 	}
+}
+
+// stalling gives no answer for one name until it is released.
+type stalling struct {
+	direct
+	name    zone.Name
+	release chan struct{}
+}
+
+func (s stalling) Ask(ctx context.Context, server string, name zone.Name, rrtype uint16) (query.Answer, error) {
+	if name == s.name {
+		select {
+		case <-s.release:
+		case <-ctx.Done():
+		}
+	}
+	return s.direct.Ask(ctx, server, name, rrtype)
+}
+
+func TestAServerPublishesBesideARevocationThatIsSlowToConfirm(t *testing.T) {
+	t.Parallel()
+	e := newEstate(t)
+	cloud := e.atCloudflare([]string{"example.com"}, oneAgent)
+	e.apply()
+	cloud.Fail(func(clouds.Call) clouds.Fault { return clouds.Deny })
+	e.Revoke("a")
+	cloud.Fail(nil)
+	network := stalling{name: statetest.Name("a._saip.example.com"), release: make(chan struct{})}
+	defer close(network.release)
+	e.network = network
+	_, err := e.start().Store(strings.Replace(e.text(), "a: {}", "a: {}, b: {}", 1))
+	e.Check(err)
+	testenv.Eventually(t, "the new agent's record", func() error {
+		_, err := e.Scheduler.RunDue(t.Context(), schedule.Options{ListEvery: time.Hour, Detached: true})
+		e.Check(err)
+		answer, err := network.Ask(t.Context(), cloud.DNS, statetest.Name("b._saip.example.com"), dns.TypeTXT)
+		if len(answer.Set.Data) == 0 {
+			return fmt.Errorf("it is not there: %w", err)
+		}
+		return nil
+	})
 }

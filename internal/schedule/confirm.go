@@ -70,7 +70,7 @@ func (r *Run) confirmAll(ctx context.Context, kind taskKind, wanted ZoneFilter) 
 			if want, err = wanted(ch.Tx, z); want && r.options.Quick {
 				want, err = observe.IsTrial(ch, z)
 			}
-			if want && (kind == revoking && !r.zoneHasFailed(z.ID) || !r.zoneIsHeld(z.ID)) {
+			if want && r.mayStart(task{z.ID, kind}) {
 				zones = append(zones, z)
 			}
 		}
@@ -101,6 +101,15 @@ func (r *Run) confirmAll(ctx context.Context, kind taskKind, wanted ZoneFilter) 
 		}
 		return progressed, nil
 	})
+}
+
+// mayStart lets revocations pass a zone's listing, and has its other changes wait for both. A server's do not
+// wait for the revocations: each of its runs begins with those, so one slow nameserver would hold the rest for ever.
+func (r *Run) mayStart(t task) bool {
+	if t.kind == revoking {
+		return !r.zoneHasFailed(t.zone)
+	}
+	return (r.options.Detached || !r.crew.has(task{t.zone, revoking})) && !r.zoneIsHeld(t.zone)
 }
 
 // RunFor takes the steps that are due for some identities, and reads their records

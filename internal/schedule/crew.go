@@ -81,7 +81,7 @@ func (c *crew) claim(t task, service string) chan struct{} {
 	if c.running == nil {
 		c.running, c.slots, c.ended = map[task]bool{}, map[string]chan struct{}{}, make(chan struct{})
 	}
-	if c.running[t] || t.kind == confirming && (c.running[task{t.zone, listing}] || c.running[task{t.zone, revoking}]) {
+	if c.running[t] {
 		return nil
 	}
 	if t.kind == revoking {
