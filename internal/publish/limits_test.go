@@ -264,7 +264,9 @@ func TestAnExpiredTokenCostsARunFewCalls(t *testing.T) {
 	e.run(applying)
 	e.Pass(6 * time.Minute)
 	cloud.Calls()
-	if failed, calls := len(e.run(schedule.Options{}).Failures), len(cloud.Calls()); failed != 70 || calls > 2*(20+2) {
+	// Up to 19 zones are under way before the fourth has failed, and 2 more have their turn. Each is also searched for, and 3 searches list all zones.
+	const most = 2*(19+2) + 3
+	if failed, calls := len(e.run(schedule.Options{}).Failures), len(cloud.Calls()); failed != 70 || calls > most {
 		t.Errorf("%d zones have failed, in %d calls", failed, calls)
 	}
 	cloud.Fail(nil)
