@@ -311,6 +311,7 @@ components:
         counter: {type: integer, format: int64, minimum: 1, description: Higher than in any earlier request that was accepted.}
         signing: {type: boolean, description: The signer has switched to this key.}
         failure: {type: string, description: Why it could not switch.}
+        directory: {type: array, maxItems: 16, items: {$ref: "#/components/schemas/DirectorySignature"}}
         next:
           description: The next key. Send it in every request until it has been switched to, or is no longer `pending`.
           type: object
@@ -321,6 +322,19 @@ components:
             public_key: {$ref: "#/components/schemas/PublicKey"}
             proof: {type: string, format: byte, description: "Its signature of three lines that end in LF: `keyzone-offer-v1`, the identity, and the SHA-256 in hex of the current `public_key`."}
             prev: {type: string, format: byte, description: "For ApertoID, the current key's signature of its 32 bytes."}
+    DirectorySignature:
+      description: |
+        One key's signature of a Web Bot Auth directory. The orders ask for it without `signature`. It is that of RFC 9421 over
+        `"@authority";req` and `content-digest`, with the parameters that docs/web-bot-auth.md lists.
+      type: object
+      additionalProperties: false
+      required: [public_key, digest, created, expires]
+      properties:
+        public_key: {$ref: "#/components/schemas/PublicKey"}
+        digest: {type: string, description: The value of Content-Digest.}
+        created: {$ref: "#/components/schemas/Time"}
+        expires: {$ref: "#/components/schemas/Time"}
+        signature: {type: string, format: byte}
     Deliver:
       description: The declared `format`, `domains`, `owner`, `group` and `mode`, the last as a number.
       type: object
@@ -348,6 +362,15 @@ components:
         make: {type: object, description: "Make the next key, with this `algorithm` and for RSA these `bits`."}
         pending: {type: string, description: "The SHA-256, in hex, of the next key that was taken."}
         stay: {type: boolean, description: The key is changing in place. Ask again every second.}
+        directory:
+          description: Only for Web Bot Auth.
+          type: object
+          additionalProperties: false
+          required: [origin, listed]
+          properties:
+            origin: {type: string, description: Sign only if its host is the identity's domain.}
+            listed: {description: Keep an old key while it is here., type: array, items: {$ref: "#/components/schemas/PublicKey"}}
+            sign: {type: array, items: {$ref: "#/components/schemas/DirectorySignature"}}
     SignerError:
       type: object
       additionalProperties: false
@@ -469,6 +492,17 @@ components:
               lagging: {$ref: "#/components/schemas/Texts"}
               file: {type: string}
               confirmed: {type: boolean}
+        directories:
+          description: The Web Bot Auth directories that had the keys. It is absent unless the token reaches every name.
+          type: array
+          items:
+            type: object
+            additionalProperties: false
+            properties:
+              domain: {type: string}
+              url: {type: string}
+              confirmed: {type: boolean}
+              lagging: {type: string}
         log:
           description: Where the revocation stands in the registry's log. It is absent without `registry`.
           type: object
@@ -494,13 +528,23 @@ components:
         last_good_run: {$ref: "#/components/schemas/Time"}
         rolled_back: {type: boolean, description: DNS has seen a later state than this one.}
         zones: {type: array, items: {$ref: "#/components/schemas/Zone"}}
+        directories:
+          type: array
+          items:
+            type: object
+            properties:
+              domain: {type: string}
+              url: {type: string}
+              keys: {type: integer}
+              confirmed: {type: boolean}
+              signatures_expire: {$ref: "#/components/schemas/Time"}
         problems: {$ref: "#/components/schemas/Texts"}
     Identity:
       type: object
       required: [name, protocol, revoked, confirmed, keys]
       properties:
         name: {type: string}
-        protocol: {type: string, enum: [saip, uasi, apertoid, dkim]}
+        protocol: {type: string, enum: [saip, uasi, apertoid, dkim, mcp, webbotauth]}
         zone: {type: string}
         enrolled: {type: boolean}
         removed: {type: boolean}

@@ -72,6 +72,7 @@ func (c *identityChecker) checkNode(n *node) {
 			c.add(ruleTextEncoding, text, describe(text)+" is not UTF-8, and is published as it is; unless it is meant as bytes, save the file as UTF-8")
 		}
 	}
+	c.texts = c.checkMCP(c.texts)
 	owner, ok := records.Classify(n.name)
 	// Labels such as _adsp._domainkey belong to other protocols.
 	if ok && owner.Kind == records.KindKey && owner.Label[0] == '_' {
@@ -96,10 +97,14 @@ func (c *identityChecker) checkNode(n *node) {
 		got := &readings[i]
 		c.tally(n, owner, got)
 		if !got.key.IsZero() {
-			sum := sha256.Sum256(got.key.Bytes)
-			c.uses = append(c.uses, keyUse{[8]byte(sum[:]), got.record})
+			c.noteKey(got.key, got.record)
 		}
 	}
+}
+
+func (c *identityChecker) noteKey(key records.PublicKey, record *zone.Record) {
+	sum := sha256.Sum256(key.Bytes)
+	c.uses = append(c.uses, keyUse{[8]byte(sum[:]), record})
 }
 
 // checkOtherText looks at TXT records that are at no identity's name.

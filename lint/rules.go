@@ -63,6 +63,8 @@ var (
 	ruleApertoIDKey      = rule("apertoid-key", Error, "An ApertoID key has the wrong encoding, length or algorithm")
 	ruleDKIMRecord       = rule("dkim-record", Error, "A DKIM record has a missing or wrong tag")
 	ruleDKIMKey          = rule("dkim-key", Error, "A DKIM key has the wrong encoding, length or algorithm")
+	ruleMCPRecord        = rule("mcp-record", Error, "An MCP record has a missing, wrong or misplaced tag")
+	ruleMCPKey           = rule("mcp-key", Error, "An MCP key has the wrong encoding, length or algorithm")
 	ruleWeakKey          = rule("weak-key", Error, "A key is short RSA, or an Ed25519 point of small order")
 	rulePrivateKey       = rule("private-key", Error, "A TXT record holds a private key")
 	ruleRepeatedTag      = rule("repeated-tag", Error, "A tag stands twice in one record")
@@ -83,6 +85,7 @@ var (
 	ruleLifetime         = rule("apertoid-lifetime", Warning, "An ApertoID key expires more than 90 days ahead, or never")
 	ruleIdentityTTL      = rule("identity-ttl", Warning, "A TTL is 0, or so high that revocation is slow")
 	ruleSAIPOverlap      = rule("saip-overlap", Warning, "A SAIP name has several records that never expire")
+	ruleMCPSeveral       = rule("mcp-several-keys", Warning, "A domain has several MCP keys, and each can log in")
 	ruleUnknownTag       = rule("unknown-tag", Warning, "A record has a tag that verifiers ignore")
 	ruleDiscouraged      = rule("discouraged-value", Warning, "A value is unregistered, or in a form that some verifiers refuse")
 	ruleSelector         = rule("selector", Warning, "A SAIP or UASI label is one that no request can name")
@@ -96,6 +99,16 @@ var (
 	ruleProvesNothing    = rule("proves-nothing", Note, "A key is in testing mode, or an ApertoID agent has none")
 	ruleSoftwareKey      = rule("saip-software-key", Note, "SAIP master keys are kept in software")
 	ruleUnsigned         = rule("unsigned-zone", Note, "A zone with identity records is not signed")
+)
+
+// Web Bot Auth directories.
+var (
+	ruleDirectoryResponse  = rule("directory-response", Error, "A directory has another status than 200, or the wrong media type")
+	ruleDirectoryKey       = rule("directory-key", Error, "A directory, or a key in it, is malformed or of a kind that verifiers refuse")
+	ruleDirectorySignature = rule("directory-signature", Error, "A key has not signed its directory, or not for long enough")
+	ruleDirectoryEmpty     = rule("directory-empty", Warning, "A directory has no key")
+	ruleDirectoryCaching   = rule("directory-caching", Warning, "A directory has no max-age, or one so long that revocation is slow")
+	ruleDirectoryUnchecked = rule("directory-unchecked", Note, "A directory's headers or its host are not known")
 )
 
 // Signed zones.
@@ -132,12 +145,14 @@ var allRules = []*Rule{
 	ruleRRsetSize, ruleWildcardNS, ruleMissingGlue, ruleDSMisplaced, ruleRRsetCount, ruleKnotData, ruleSiblingGlue, ruleHiddenByCut, ruleTargetCNAME, ruleTargetAddress,
 	ruleCNAMEDangling, ruleCNAMELoop, ruleMixedTTL, ruleDoubled, ruleAtSign, ruleHostName, ruleTextEncoding, ruleSOATimers, ruleIgnoreComment,
 
-	ruleSAIPRecord, ruleSAIPKey, ruleUASIRecord, ruleUASIKey, ruleApertoIDRecord, ruleApertoIDKey, ruleDKIMRecord, ruleDKIMKey,
+	ruleSAIPRecord, ruleSAIPKey, ruleUASIRecord, ruleUASIKey, ruleApertoIDRecord, ruleApertoIDKey, ruleDKIMRecord, ruleDKIMKey, ruleMCPRecord, ruleMCPKey,
 	ruleWeakKey, rulePrivateKey, ruleRepeatedTag, ruleSeveralRecords, ruleExpired, ruleSAIPTTLZero, ruleVirtualMAC,
 	ruleApertoIDSelector, ruleInclude, ruleIdentityLoop, ruleIdentityHidden, ruleIdentityDoubled, ruleSemicolon,
-	ruleIdentityDangling, ruleKeyReuse, ruleLegacyKey, ruleExpiring, ruleLifetime, ruleIdentityTTL, ruleSAIPOverlap,
+	ruleIdentityDangling, ruleKeyReuse, ruleLegacyKey, ruleExpiring, ruleLifetime, ruleIdentityTTL, ruleSAIPOverlap, ruleMCPSeveral,
 	ruleUnknownTag, ruleDiscouraged, ruleSelector, ruleNoPolicy, rulePolicyNoKey, ruleMinTrust, ruleWildcard, ruleMisplaced,
 	ruleUnrelatedText, ruleUASINoPolicy, ruleProvesNothing, ruleSoftwareKey, ruleUnsigned,
+
+	ruleDirectoryResponse, ruleDirectoryKey, ruleDirectorySignature, ruleDirectoryEmpty, ruleDirectoryCaching, ruleDirectoryUnchecked,
 
 	ruleNoDNSKEY, ruleSignatureMissing, ruleSignatureBogus, ruleSignatureDates, ruleDenialChain, ruleCDS, ruleZONEMD, ruleIterations,
 	ruleNSEC3Parameters, ruleWeakAlgorithm, ruleSignatureEnding, ruleSOAExpire, ruleUnverifiable, ruleUnusedDNSSEC,

@@ -115,6 +115,9 @@ func TestEveryRuleHasACase(t *testing.T) {
 	for _, c := range liveCases {
 		tested = append(tested, strings.Fields(c.want)...)
 	}
+	for _, c := range directoryCases {
+		tested = append(tested, strings.Fields(c.want)...)
+	}
 	var listed []string
 	for _, rule := range lint.Rules() {
 		listed = append(listed, rule.Name)

@@ -19,10 +19,11 @@ import (
 // Algorithm names a kind of key, in the words of UASI's registry.
 type Algorithm string
 
-// The algorithms. DKIM's "rsa" is RS256.
+// The algorithms. DKIM's "rsa" is RS256. ES384 is named as the MCP registry does, which alone takes it.
 const (
 	Ed25519       Algorithm = "ed25519"
 	ES256         Algorithm = "es256"
+	ES384         Algorithm = "ecdsap384"
 	RS256         Algorithm = "rs256"
 	KDFHMACSHA256 Algorithm = "kdf-hmac-sha256"
 )
@@ -37,7 +38,7 @@ const (
 type PublicKey struct {
 	Algorithm Algorithm
 	// Bytes is the raw 32 bytes for Ed25519, a DER SubjectPublicKeyInfo for
-	// ES256 and RS256, and the salt for KDFHMACSHA256.
+	// ES256, ES384 and RS256, and the salt for KDFHMACSHA256.
 	Bytes []byte
 }
 
@@ -56,7 +57,7 @@ func (k PublicKey) Fingerprint() string {
 	return hex.EncodeToString(sum[:])
 }
 
-// FromCrypto converts and validates an Ed25519, P-256 or RSA key.
+// FromCrypto converts and validates an Ed25519, P-256, P-384 or RSA key.
 func FromCrypto(public crypto.PublicKey) (PublicKey, error) { return checked(public, minRSABits) }
 
 // FromCryptoInUse is FromCrypto for a key that signs already. It also takes the short RSA keys that DKIM verifiers still accept.
@@ -81,10 +82,11 @@ func fromCrypto(public crypto.PublicKey) (PublicKey, *keyFault) {
 	case ed25519.PublicKey:
 		return PublicKey{Ed25519, bytes.Clone(public)}, nil
 	case *ecdsa.PublicKey:
-		if public.Curve != elliptic.P256() {
+		if algorithm = ES256; public.Curve == elliptic.P384() {
+			algorithm = ES384
+		} else if public.Curve != elliptic.P256() {
 			return PublicKey{}, &keyFault{CauseKeyAlgorithm, "is on the curve " + public.Params().Name + "; use P-256"}
 		}
-		algorithm = ES256
 	case *rsa.PublicKey:
 	default:
 		return PublicKey{}, &keyFault{CauseKeyAlgorithm, "is not Ed25519, ECDSA P-256 or RSA; use one of those"}
@@ -140,7 +142,7 @@ func (k PublicKey) check(rsaBits int) *keyFault {
 			return &keyFault{CauseKeyLength, fmt.Sprintf("is a salt of %d bytes; use %d or more", len(k.Bytes), minSalt)}
 		}
 		return nil
-	case ES256, RS256:
+	case ES256, ES384, RS256:
 		return k.checkDER(rsaBits)
 	}
 	return &keyFault{CauseKeyAlgorithm, "has the unknown algorithm " + show(string(k.Algorithm))}

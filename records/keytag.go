@@ -15,6 +15,7 @@ type keyEncoding struct {
 	description string
 	spki        bool // an Ed25519 key may also be a SubjectPublicKeyInfo
 	pkcs1       bool // an RSA key may also be a bare RSAPublicKey
+	compressed  bool // a P-384 key is a compressed point, and nothing else
 	rsaBits     int
 }
 
@@ -53,7 +54,9 @@ func (e *keyEncoding) decode(value string, want Algorithm, protocol Protocol) (P
 	switch {
 	case key.Algorithm != want:
 		return PublicKey{}, wrongAlgorithm(key.Algorithm, want)
-	case bytes.Equal(raw, key.Bytes):
+	case e.compressed && want == ES384 && len(raw) != compressedP384:
+		return PublicKey{}, misencoded("is not a compressed point")
+	case bytes.Equal(raw, key.Bytes) || e.compressed && want == ES384:
 	case e.spki && bytes.HasPrefix(raw, []byte(ed25519Header)):
 	case e.pkcs1 && want == RS256 && raw[0] == 0x30:
 	case want == Ed25519:

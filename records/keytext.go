@@ -119,6 +119,9 @@ func identify(raw []byte) (PublicKey, *keyFault) {
 	if public, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), raw); err == nil {
 		return fromCrypto(public)
 	}
+	if public := parseP384(raw); public != nil {
+		return fromCrypto(public)
+	}
 	if public, err := ssh.ParsePublicKey(raw); err == nil {
 		return fromSSH(public)
 	}

@@ -65,3 +65,15 @@ func Classify(name zone.Name) (Owner, bool) {
 	}
 	return Owner{}, false
 }
+
+// ClassifyIdentity is Classify for the name of an identity. Under _mcp and _webbotauth that is no record's name.
+func ClassifyIdentity(name zone.Name) (Owner, bool) {
+	if len(name) > 1 {
+		for _, protocol := range []Protocol{ProtocolMCP, ProtocolWebBotAuth} {
+			if parent := name.Parent(); len(parent) > 1 && parent.Label() == "_"+string(protocol) {
+				return Owner{Protocol: protocol, Kind: KindKey, Label: name.Label(), Domain: parent.Parent()}, true
+			}
+		}
+	}
+	return Classify(name)
+}

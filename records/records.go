@@ -1,5 +1,5 @@
-// Package records reads and writes the TXT values of SAIP, UASI, ApertoID and
-// DKIM. It does no I/O and has no clock.
+// Package records reads and writes the TXT values of SAIP, UASI, ApertoID, DKIM and
+// the MCP registry, and the keys of Web Bot Auth. It does no I/O and has no clock.
 //
 // Each format has a type, a Parse function that reads whatever a conforming
 // publisher may write, and a Render method that validates and writes one strict
@@ -20,16 +20,21 @@ type Protocol string
 
 // The protocols.
 const (
-	ProtocolSAIP     Protocol = "saip"
-	ProtocolUASI     Protocol = "uasi"
-	ProtocolApertoID Protocol = "apertoid"
-	ProtocolDKIM     Protocol = "dkim"
+	ProtocolSAIP       Protocol = "saip"
+	ProtocolUASI       Protocol = "uasi"
+	ProtocolApertoID   Protocol = "apertoid"
+	ProtocolDKIM       Protocol = "dkim"
+	ProtocolMCP        Protocol = "mcp"
+	ProtocolWebBotAuth Protocol = "webbotauth"
 )
 
 // Title is the protocol's name as its specification writes it.
 func (p Protocol) Title() string {
-	if p == ProtocolApertoID {
+	switch p {
+	case ProtocolApertoID:
 		return "ApertoID"
+	case ProtocolWebBotAuth:
+		return "Web Bot Auth"
 	}
 	return strings.ToUpper(string(p))
 }

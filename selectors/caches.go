@@ -112,6 +112,20 @@ func (id *Identity) Observe(label string, ttl, negativeTTL uint32, now time.Time
 	}
 }
 
+// ServedWith notes a TTL that others chose for the identity's records, and reports whether that lengthens a wait.
+func (id *Identity) ServedWith(ttl uint32) (longer bool) {
+	for i := range id.Records {
+		record := &id.Records[i]
+		if record.Unseen && record.Hold < ttl {
+			record.Hold, longer = ttl, true
+		}
+		if record.Sum != "" && record.TTL < ttl {
+			record.TTL, longer = ttl, true
+		}
+	}
+	return longer
+}
+
 // Settles gives the time from which every cache sees the label as it now is.
 // It is not ok until the label has been seen on every server.
 func (id *Identity) Settles(label string) (time.Time, bool) {

@@ -66,6 +66,9 @@ func (id *Identity) Receipt(key *Key) Receipt {
 		value, _ := id.Value(*key) // the delivery reports a record that does not render
 		receipt.Repeats = tags.MAC + records.ALOIHash(value)
 	}
+	if id.Spec.Place() == InDirectory {
+		receipt.Repeats = id.Spec.Tags.URL
+	}
 	if receipt.Repeats += key.SecretTag; receipt.To.Format != "" {
 		receipt.Kept = id.LabelsInService(key.Label)
 	}

@@ -10,6 +10,7 @@ import (
 // protocol is all that sets one protocol's lifecycle apart from the others'.
 type protocol struct {
 	label    string
+	place    Place
 	defaults Spec
 	// render gives the TXT value of a key, and read the key of a value.
 	render func(Tags, Key) (string, error)
@@ -20,6 +21,33 @@ type protocol struct {
 	drainingTTL uint32
 	// vouches is true if a key that is replaced in place signs its successor.
 	vouches bool
+	// session is how long a verifier goes on honouring a key after it has last seen it, and caveat what else outlasts a revocation.
+	session time.Duration
+	caveat  string
+}
+
+// Place is where a protocol's keys are published.
+type Place int
+
+// The places.
+const (
+	// AtOwnName is a DNS name that holds the keys of one identity.
+	AtOwnName Place = iota
+	// AtDomain is the domain's own TXT RRset, which also holds the keys of other identities, and other people's values.
+	AtDomain
+	// InDirectory is the domain's Web Bot Auth directory, which is not in DNS.
+	InDirectory
+)
+
+// PlaceOf gives where a protocol's keys are published.
+func PlaceOf(protocol records.Protocol) Place { return protocols[protocol].place }
+
+// Place is where the identity's keys are published.
+func (s Spec) Place() Place { return PlaceOf(s.Protocol) }
+
+// AfterRevocation gives how long a key can work once caches have forgotten it, and a sentence on what outlasts a revocation.
+func AfterRevocation(protocol records.Protocol) (time.Duration, string) {
+	return protocols[protocol].session, protocols[protocol].caveat
 }
 
 const markerTTL = 300
@@ -83,6 +111,28 @@ var protocols = map[records.Protocol]protocol{
 			return record.Key, err
 		},
 		marker: records.DKIM{Revoked: true}.Render,
+	},
+	records.ProtocolMCP: {
+		label: "_mcp", place: AtDomain,
+		defaults: Spec{TTL: 300, Algorithm: records.Ed25519, Drain: time.Hour, Overlap: true},
+		render:   func(_ Tags, key Key) (string, error) { return records.MCP{Key: key.PublicKey()}.Render() },
+		read: func(value string) (records.PublicKey, error) {
+			record, err := records.ParseMCP(value)
+			return record.Key, err
+		},
+		session: 5 * time.Minute,
+		caveat:  "a login at the MCP registry lasts 5 minutes, which the bound includes",
+	},
+	records.ProtocolWebBotAuth: {
+		label: "_webbotauth", place: InDirectory,
+		// The TTL is the directory's max-age.
+		defaults: Spec{TTL: 3600, Algorithm: records.Ed25519, Drain: time.Hour, Overlap: true},
+		render:   func(_ Tags, key Key) (string, error) { return records.JWK{Key: key.PublicKey()}.Render() },
+		read: func(value string) (records.PublicKey, error) {
+			jwk, err := records.ParseJWK(value)
+			return jwk.Key, err
+		},
+		caveat: "max-age bounds only the verifiers that obey it: the large ones do not say how often they fetch a directory, and any verifier keeps its keys while a fetch fails",
 	},
 }
 

@@ -88,6 +88,7 @@ type Tags struct {
 	Services []string `json:"services,omitempty"`
 	Notes    string   `json:"notes,omitempty"`
 
+	// URL is an ApertoID agent's address, or the origin of a Web Bot Auth directory.
 	URL     string    `json:"url,omitempty"`
 	Include zone.Name `json:"include,omitempty"`
 	Type    string    `json:"type,omitempty"`
@@ -136,9 +137,24 @@ func (s Spec) Custody() Custody {
 	return Generated
 }
 
-// Owner gives the DNS name of one of the identity's labels. The identity's own
-// name is that of the label s.Name.
+// Owner gives the DNS name at which one of the identity's labels is published.
 func (s Spec) Owner(label string) (zone.Name, error) {
+	if s.Place() == AtDomain {
+		return s.Domain, nil
+	}
+	return s.NameOf(label)
+}
+
+// Home gives a name in the zone that publishes the identity, or "" if none does.
+func (s Spec) Home() (name zone.Name) {
+	if s.Place() != InDirectory {
+		name, _ = s.Owner(s.Name)
+	}
+	return name
+}
+
+// NameOf gives the name that one of the identity's labels goes by. The identity's own is that of the label s.Name.
+func (s Spec) NameOf(label string) (zone.Name, error) {
 	owner, err := s.Domain.Child(protocols[s.Protocol].label)
 	for err == nil && label != "" { // a DKIM selector may have dots
 		dot := strings.LastIndexByte(label, '.')

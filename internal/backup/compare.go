@@ -2,6 +2,7 @@ package backup
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -10,10 +11,13 @@ import (
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/directory"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/wellknown"
+	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -41,7 +45,7 @@ func (r *restore) compareWithDNS(ctx context.Context) error {
 		found[i].Notes, found[i].Absent, found[i].serials = nil, nil, map[zone.Name]uint32{}
 		group.Go(func() error { return found[i].compareZone(ctx, z) })
 	}
-	err := group.Wait()
+	err := cmp.Or(group.Wait(), r.compareDirectories(ctx))
 	for i, z := range zones {
 		r.Notes, r.Absent = append(r.Notes, found[i].Notes...), append(r.Absent, found[i].Absent...)
 		if z.Config.Served() {
@@ -79,6 +83,34 @@ func (r *restore) compareZone(ctx context.Context, z *store.Zone) error {
 			return err
 		}
 	}
+}
+
+// compareDirectories finds the Web Bot Auth keys that have left their directories.
+func (r *restore) compareDirectories(ctx context.Context) error {
+	var all []*directory.Directory
+	if err := r.staged.Store().Read(ctx, func(tx *store.Tx) (err error) {
+		all, err = tx.Directories()
+		return err
+	}); err != nil {
+		return err
+	}
+	var absent []observe.Absent
+	for _, d := range all {
+		d.Directory = relocate(r, d.Directory)
+		live := wellknown.Live(ctx, d, r.staged.Now())
+		if live.Err != nil && len(d.Served.Keys) > 0 {
+			r.note("%s: its directory could not be read, so all its keys count as absent", d.Domain.Bare())
+		}
+		for _, entry := range d.Served.Keys {
+			if _, listed := live.Keys[string(entry.PublicKey)]; !listed {
+				key := records.PublicKey{Bytes: entry.PublicKey}
+				absent = append(absent, observe.Absent{Record: entry.Identity, Detail: fmt.Sprintf("ed25519 key %.16s", key.Fingerprint()), Keys: []store.Fingerprint{store.FingerprintOf(key)}})
+			}
+		}
+	}
+	absent, err := r.notRevoked(ctx, absent)
+	r.Absent = append(r.Absent, absent...)
+	return err
 }
 
 // notRevoked leaves out what is known to be revoked, and so needs no question.

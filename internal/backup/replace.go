@@ -210,7 +210,10 @@ func carryRevocation(ch *change.Change, old *store.Identity) error {
 		return err
 	}
 	if id == nil {
-		home, err := ch.Home(old.Name)
+		home := ch.NoZone()
+		if name := old.Spec.Home(); name != "" {
+			home, err = ch.Home(name)
+		}
 		if err != nil || home == nil {
 			return err
 		}

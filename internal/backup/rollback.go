@@ -174,7 +174,7 @@ func copySecret(from, to *store.Tx, name string) error {
 
 func (r *restore) bringBack(p *declare.Planner, then *store.Identity, backup *store.Tx) error {
 	id, err := p.Holder(then.Name)
-	home := p.HomeOf(then.Name)
+	home := p.HomeFor(then.Spec)
 	if err != nil || home == nil || id != nil && id.Name != then.Name {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/directory"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -28,6 +29,9 @@ type Change struct {
 	vault *Vault
 	zones map[int64]*Zone
 	ids   map[zone.Name]*Identity
+	// sharers holds, once they are read, the declared identities that publish beside others.
+	sharers     []*store.Identity
+	directories map[zone.Name]*directory.Directory
 	// unwritten and newKeys hold the rows of staged identities.
 	unwritten []*store.Identity
 	newKeys   []store.KeyUse
@@ -67,6 +71,9 @@ func (ch *Change) finish() error {
 	if err := ch.writeIdentities(); err != nil {
 		return err
 	}
+	if err := ch.saveDirectories(); err != nil {
+		return err
+	}
 	if err := ch.writeLog(); err != nil {
 		return err
 	}
@@ -87,4 +94,6 @@ func (ch *Change) finish() error {
 func (ch *Change) Discard() {
 	clear(ch.zones)
 	clear(ch.ids)
+	clear(ch.directories)
+	ch.sharers = nil
 }

@@ -25,7 +25,7 @@ func (z *Zone) StartWaits(confirmed []*Shown) error {
 			seen[e.Name], names = e, append(names, e.Identity)
 		}
 	}
-	open, err := ch.Tx.PendingFor(names...)
+	open, err := ch.PendingFor(names...)
 	if err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (z *Zone) StartWaits(confirmed []*Shown) error {
 	for _, host := range hosts {
 		negativeTTL = max(negativeTTL, host.NegativeTTL.Longest(ch.Now))
 	}
-	ids, err := ch.Identities(names...)
+	ids, err := ch.Waiting(names...)
 	if err != nil {
 		return err
 	}

@@ -52,11 +52,18 @@ func (ch *Change) SaveIdentities() error {
 
 // stageIdentities does all of SaveIdentities but write the rows, which can be done while a zone is signed.
 func (ch *Change) stageIdentities() error {
-	ids := slices.DeleteFunc(slices.Collect(maps.Values(ch.ids)), func(id *Identity) bool { return !id.dirty })
-	if err := ch.putRecords(ids); err != nil {
+	altered := func() []*Identity {
+		return slices.DeleteFunc(slices.Collect(maps.Values(ch.ids)), func(id *Identity) bool { return !id.dirty })
+	}
+	if err := ch.putRecords(altered()); err != nil {
 		return err
 	}
-	for _, id := range ids {
+	for _, id := range altered() { // that can have told others of a shared TTL
+		if id.Spec.Place() == selectors.InDirectory {
+			if _, err := ch.Directory(id.Spec.Domain); err != nil {
+				return err
+			}
+		}
 		if id.bulk && ch.Head.Rollback != nil {
 			return errRolledBack
 		}
@@ -150,6 +157,11 @@ func (z *Zone) putIdentity(id *Identity, set zone.RRset) error {
 	var sets []zone.RRset
 	if len(set.Data) > 0 {
 		sets = []zone.RRset{set}
+	}
+	if id.Spec.Place() == selectors.AtDomain {
+		if sets, err = z.withOthersValues(id, sets); err != nil {
+			return err
+		}
 	}
 	old, err := z.Put(store.FromIdentity, set.Name, sets)
 	if err != nil {

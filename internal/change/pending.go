@@ -101,12 +101,14 @@ func (ch *Change) NoteCached(identity, name zone.Name, old []zone.Record) error 
 	if identity == "" || len(old) == 0 {
 		return nil
 	}
-	id, err := ch.Identity(identity)
-	for i := 0; id != nil && i < len(id.Records); i++ {
-		record := &id.Records[i]
-		for _, served := range old {
-			if owner, _ := id.Spec.Owner(record.Label); owner == name && record.Unseen && record.Hold < served.TTL {
-				record.Hold, id.dirty = served.TTL, true
+	ids, err := ch.Waiting(identity)
+	for _, id := range ids {
+		for i := range id.Records {
+			record := &id.Records[i]
+			for _, served := range old {
+				if owner, _ := id.Spec.Owner(record.Label); owner == name && record.Unseen && record.Hold < served.TTL {
+					record.Hold, id.dirty = served.TTL, true
+				}
 			}
 		}
 	}
@@ -118,9 +120,11 @@ func (ch *Change) NoteCopyCached(identity zone.Name, ttl uint32, signedUntil tim
 	if identity == "" {
 		return nil
 	}
-	id, err := ch.Identity(identity)
-	if id != nil && (ttl > id.CopyTTL || signedUntil.After(id.SignedUntil)) {
-		id.CopyTTL, id.SignedUntil, id.dirty = max(id.CopyTTL, ttl), times.Later(id.SignedUntil, signedUntil), true
+	ids, err := ch.Waiting(identity)
+	for _, id := range ids {
+		if ttl > id.CopyTTL || signedUntil.After(id.SignedUntil) {
+			id.CopyTTL, id.SignedUntil, id.dirty = max(id.CopyTTL, ttl), times.Later(id.SignedUntil, signedUntil), true
+		}
 	}
 	return err
 }
@@ -128,12 +132,8 @@ func (ch *Change) NoteCopyCached(identity zone.Name, ttl uint32, signedUntil tim
 // NoteSignatures moves the identities' replay bounds up to the expiries.
 func (ch *Change) NoteSignatures(expiries map[zone.Name]time.Time) error {
 	for name, until := range expiries {
-		id, err := ch.Identity(name)
-		if err != nil {
+		if err := ch.NoteCopyCached(name, 0, until); err != nil {
 			return err
-		}
-		if id != nil && until.After(id.SignedUntil) {
-			id.SignedUntil, id.dirty = until, true
 		}
 	}
 	return nil

@@ -71,7 +71,7 @@ func (ch *Change) urgeOtherZones(ids []*Identity) error {
 	for _, id := range ids {
 		names, homes[id.Name] = append(append(names, id.Name), id.Copies...), id.Zone
 	}
-	pending, err := ch.Tx.PendingFor(names...)
+	pending, err := ch.PendingFor(names...)
 	if err != nil {
 		return err
 	}

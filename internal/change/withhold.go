@@ -83,11 +83,17 @@ func (z *Zone) withhold(id *Identity, live Live) error {
 		if err != nil {
 			return err
 		}
-		found := slices.DeleteFunc(slices.Clone(live[name]), func(record zone.Record) bool {
-			return !keyrecord.IsIdentity(record) || revoked.Has(record) || slices.ContainsFunc(written, func(set zone.RRset) bool { return holds(set.Data, record.Data) })
+		ours, found := keyrecord.Split(own), slices.DeleteFunc(slices.Clone(live[name]), func(record zone.Record) bool {
+			return !keyrecord.IsIdentity(record) && !keyrecord.IsMCP(record) || revoked.Has(record) ||
+				slices.ContainsFunc(written, func(set zone.RRset) bool { return holds(set.Data, record.Data) })
 		})
-		absent := slices.DeleteFunc(lacking(keyrecord.Split(own), found), func(a store.Absent) bool { return id.madeSince(a, z.ch.Head.Rollback.Noticed) })
-		later := slices.DeleteFunc(lacking(found, keyrecord.Split(own)), func(a store.Absent) bool { return id.knows(a) || id.Spec.Custody() == selectors.NoKey })
+		if id.Spec.Place() == selectors.AtDomain {
+			if ours, found, err = z.sortShared(id, ours, found); err != nil {
+				return err
+			}
+		}
+		absent := slices.DeleteFunc(lacking(ours, found), func(a store.Absent) bool { return id.madeSince(a, z.ch.Head.Rollback.Noticed) })
+		later := slices.DeleteFunc(lacking(found, ours), func(a store.Absent) bool { return id.knows(a) || id.Spec.Custody() == selectors.NoKey })
 		if len(absent)+len(later) > 0 {
 			withheld.Absent, withheld.Later, withheld.Names = append(withheld.Absent, absent...), append(withheld.Later, later...), append(withheld.Names, name)
 			shown[name] = found
@@ -107,7 +113,7 @@ func (z *Zone) withhold(id *Identity, live Live) error {
 		for name, found := range shown {
 			// The other hosts of a moving zone are sent nothing, until they are compared themselves.
 			if err == nil && host == z {
-				err = z.accept(name, found)
+				err = z.accept(id, name, found)
 			} else if err == nil {
 				err = host.forgetPending(name)
 			}
@@ -152,12 +158,17 @@ func (id *Identity) madeSince(record store.Absent, since time.Time) bool {
 }
 
 // accept makes what DNS shows at a name the identities' share of it, with nothing to publish.
-func (z *Zone) accept(name zone.Name, found []zone.Record) error {
+func (z *Zone) accept(id *Identity, name zone.Name, found []zone.Record) (err error) {
 	defer func(before bool) { z.arriving = before }(z.arriving)
 	z.arriving = true
 	sets := slices.Collect(maps.Values(keyrecord.Sets(found)))
 	for i := range sets {
 		sets[i].Sort()
+	}
+	if id.Spec.Place() == selectors.AtDomain {
+		if sets, err = z.withOthersValues(id, sets); err != nil {
+			return err
+		}
 	}
 	if _, err := z.Put(store.FromIdentity, name, sets); err != nil {
 		return err
@@ -222,7 +233,7 @@ func (ch *Change) Resume(id *Identity, keepLater bool) error {
 	for _, name := range withheld.Names {
 		later := slices.ContainsFunc(withheld.Later, func(a store.Absent) bool { return a.Record == name })
 		if err == nil && home != nil && keepLater && later && !home.Config.Served() {
-			err = home.accept(name, nil)
+			err = home.accept(id, name, nil)
 		}
 		id.note(zone.RRset{Name: name})
 	}

@@ -96,6 +96,9 @@ func (z *Zone) Put(source store.Source, name zone.Name, sets []zone.RRset) (old 
 		return old, err
 	}
 	merged, note, err := store.WithShare(node, source, sets)
+	if served := node.Set(dns.TypeTXT); err == nil && len(served.Data) > 0 && (source == store.FromIdentity || store.HasShare(node, store.FromIdentity)) {
+		err = z.ch.noteSharedTTL(name, served.TTL)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -65,6 +65,9 @@ func (ch *Change) Home(name zone.Name) (found *Zone, err error) {
 	return found, err
 }
 
+// NoZone stands in as the home of the identities that are not published in DNS.
+func (ch *Change) NoZone() *Zone { return ch.NewZone(&store.Zone{}) }
+
 // ParentOf gives the declared zone that delegates, or would delegate, a zone; nil if there is none.
 func (ch *Change) ParentOf(child zone.Name) (*Zone, error) {
 	if child == zone.Root {

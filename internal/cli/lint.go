@@ -38,9 +38,11 @@ func (a *app) lintCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "lint [FILE...]",
 		Short: "Check zone files, the configuration, or what is served",
-		Long: `Check master files: their structure, their DNSSEC, and their SAIP, UASI, ApertoID
-and DKIM records. With no file, check the configuration (-c) and the zones that it
-would produce. Neither needs the state, a secret or the network.
+		Long: `Check master files: their structure, their DNSSEC, and their SAIP, UASI, ApertoID,
+DKIM and MCP records. With no file, check the configuration (-c) and the zones that
+it would produce. Neither needs the state, a secret or the network.
+
+A URL, or a file of JSON, is checked as a Web Bot Auth directory.
 
 With --live, check what a domain's nameservers serve; the arguments are then the
 names of key records.
@@ -51,7 +53,7 @@ cannot be opened, or the configuration cannot be read.`,
 		RunE:    func(command *cobra.Command, args []string) error { return a.lint(command.Context(), args, flags) },
 	}
 	set := command.Flags()
-	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME` (default: from the file)")
+	set.StringVar(&flags.origin, "origin", "", "the zone's `NAME`, or a directory's host (default: from the file or the URL)")
 	set.StringVar(&flags.format, "format", "", "`FORMAT`: text (default), json, github or sarif")
 	set.Var(&flags.at, "at", "judge expiry and signatures at `TIME`: 2027-01-31, RFC 3339 or a Unix time")
 	set.BoolVar(&flags.strict, "strict", false, "fail on warnings too")
@@ -85,7 +87,7 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 	case flags.live != "":
 		findings, err = a.lintLive(ctx, args, flags)
 	case len(args) > 0:
-		findings, err = a.lintFiles(args, flags)
+		findings, err = a.lintFiles(ctx, args, flags)
 	default:
 		findings, err = a.lintConfiguration(flags)
 	}
@@ -110,9 +112,17 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 	return nil
 }
 
-func (a *app) lintFiles(paths []string, flags lintFlags) ([]lint.Finding, error) {
-	zones := make([]lint.Zone, len(paths))
-	for i, path := range paths {
+func (a *app) lintFiles(ctx context.Context, paths []string, flags lintFlags) (findings []lint.Finding, _ error) {
+	var zones []lint.Zone
+	for _, path := range paths {
+		if isDirectory(path) {
+			d, err := readDirectory(ctx, path, flags.origin)
+			if err != nil {
+				return nil, err
+			}
+			findings = append(findings, lint.CheckDirectory(flags.Options, d)...)
+			continue
+		}
 		if ext := filepath.Ext(path); ext == ".yaml" || ext == ".yml" {
 			return nil, fault.Input(fmt.Errorf("%s is named as a configuration, not as a master file", path), "check it with `keyzone lint -c "+path+"`")
 		}
@@ -120,9 +130,9 @@ func (a *app) lintFiles(paths []string, flags lintFlags) ([]lint.Finding, error)
 		if err != nil {
 			return nil, err
 		}
-		zones[i] = lint.FromFile(file)
+		zones = append(zones, lint.FromFile(file))
 	}
-	return lint.Check(flags.Options, zones...), nil
+	return append(lint.Check(flags.Options, zones...), findings...), nil
 }
 
 func (a *app) lintConfiguration(flags lintFlags) ([]lint.Finding, error) {
@@ -209,7 +219,7 @@ func (a *app) configuredRecords(ctx context.Context, domain zone.Name) (names []
 	for _, identity := range cfg.Identities {
 		keys, stored := known[identity.Name]
 		switch {
-		case identity.Spec.Domain != domain:
+		case identity.Spec.Domain != domain || identity.Spec.Place() != selectors.AtOwnName:
 		case stored:
 			for _, key := range keys {
 				if key.State == selectors.Active || key.State == selectors.Draining {

@@ -80,6 +80,7 @@ func (a *app) printRevocation(result *revoke.Result, now time.Time, oneKey bool)
 	}
 	a.printLogged(result.Log)
 	a.printConfirmation(result)
+	a.printDirectories(result)
 	a.printExposure(result, now)
 }
 
@@ -126,6 +127,17 @@ func (a *app) printConfirmation(result *revoke.Result) {
 	}
 }
 
+func (a *app) printDirectories(result *revoke.Result) {
+	for _, d := range result.Directories[:min(len(result.Directories), console.Screenful)] {
+		if d.Confirmed {
+			a.Say("  confirmed: %s answers 200 without the key", d.URL)
+		} else {
+			a.Say("  NOT confirmed in the directory of %s:", d.Domain.Bare())
+			a.Say("    %s", d.Lagging)
+		}
+	}
+}
+
 func (a *app) printNames(verb string, names []zone.Name) {
 	const listed = 10
 	for _, name := range names[:min(len(names), listed)] {
@@ -137,10 +149,14 @@ func (a *app) printNames(verb string, names []zone.Name) {
 }
 
 func (a *app) printExposure(result *revoke.Result, now time.Time) {
+	server := "nameserver"
+	if len(result.Directories) > 0 {
+		server = "server"
+	}
 	if result.Confirmed {
 		a.Say("  caches forget the key by %s (in %s)", console.Bound(result.CachedUntil, now), console.Span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
 	} else {
-		a.Say("  caches keep the key for up to %s after the last nameserver drops it", console.Span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)))
+		a.Say("  caches keep the key for up to %s after the last %s drops it", console.Span(max(result.CachedUntil.Sub(now), 0).Round(time.Second)), server)
 	}
 	if !result.SignedUntil.IsZero() {
 		a.Say("  a recorded signed answer can be replayed until %s", console.Bound(result.SignedUntil, now))

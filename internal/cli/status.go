@@ -79,6 +79,9 @@ func loadStatus(ctx context.Context, s *state.State, patterns []string) (*status
 		view.Zones = slices.DeleteFunc(view.Zones, func(z status.Zone) bool {
 			return !slices.ContainsFunc(view.identities, func(id status.Identity) bool { return id.Zone == z.Name })
 		})
+		view.Directories = slices.DeleteFunc(view.Directories, func(d status.Directory) bool {
+			return !slices.ContainsFunc(view.identities, func(id status.Identity) bool { return id.Zone == "" && id.Name.Within(d.Domain) })
+		})
 	} else if view.identities, err = status.DeclaredIdentities(ctx, s); err != nil {
 		return nil, err
 	}
@@ -132,7 +135,10 @@ func (a *app) printStatus(ctx context.Context, s *state.State, view *statusView)
 	for _, z := range view.Zones {
 		rows, total = append(rows, zoneRow(z, view.Now)), total+z.Counts.Declared+z.Counts.Enrolled
 	}
-	a.ShortTable(rows)
+	if len(view.Zones) > 0 || len(view.Directories) == 0 {
+		a.ShortTable(rows)
+	}
+	a.printDirectoryStatus(view)
 	shown := view.identities
 	if !view.named { // the declared ones, and then as many enrolled ones as fit
 		page, err := status.IdentityPage(ctx, s, "", "", 2*console.Screenful)
@@ -151,6 +157,26 @@ func (a *app) printStatus(ctx context.Context, s *state.State, view *statusView)
 		a.Say("and %d more problems; --json lists all", more)
 	}
 	return nil
+}
+
+func (a *app) printDirectoryStatus(view *statusView) {
+	rows := [][]string{{"DIRECTORY", "KEYS", "SIGNED FOR", "STATE"}}
+	for _, d := range view.Directories {
+		signed, state := "-", "ok"
+		if d.Expires.After(view.Now) {
+			signed = console.Span(d.Expires.Sub(view.Now))
+		}
+		if !d.Confirmed {
+			state = "unconfirmed"
+		}
+		rows = append(rows, []string{d.Domain.Bare(), fmt.Sprint(d.Keys), signed, state})
+	}
+	if len(view.Directories) > 0 && len(view.Zones) > 0 {
+		a.Say("")
+	}
+	if len(view.Directories) > 0 {
+		a.ShortTable(rows)
+	}
 }
 
 func zoneRow(z status.Zone, now time.Time) []string {

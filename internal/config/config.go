@@ -83,7 +83,7 @@ func parse(path string, text []byte) (*Config, error) {
 	config.Settings.Public = BeyondLoopback(slices.Concat(config.Server.Listen, config.Server.TLS.Listen))
 	config.Zones = d.zones(top, config.Settings)
 	d.domains(top.get("domains"), config)
-	if len(config.Zones) == 0 {
+	if len(config.Zones) == 0 && len(config.Settings.Directories) == 0 {
 		d.fail(root, "write a zone under `zones:`, or run `keyzone init DOMAIN` for a starter file", "the configuration has no zones")
 	}
 	if d.err != nil {
@@ -126,7 +126,7 @@ func BeyondLoopback(listen []netip.AddrPort) bool {
 // Home gives the name, of those that has accepts, that is the longest suffix of name.
 func Home(name zone.Name, has func(zone.Name) bool) (zone.Name, bool) {
 	for !has(name) {
-		if name == zone.Root {
+		if name == zone.Root || name == "" {
 			return "", false
 		}
 		name = name.Parent()

@@ -12,10 +12,12 @@ import (
 	"github.com/keyzone/keyzone/selectors"
 )
 
+var tokenKeys = []string{"module", "token", "pin", "pin_file"}
+
 // custody reads who makes an identity's keys, and of what kind they are.
 func (d *decoder) custody(f fields, spec *selectors.Spec) {
 	if n := f.get("algorithm"); n != nil {
-		name := d.choice(n, "ed25519", algorithms[spec.Protocol]...)
+		name := d.choice(n, "ed25519", protocols[spec.Protocol].algorithms...)
 		spec.Algorithm = records.Algorithm(name)
 		if size, ok := strings.CutPrefix(name, "rsa"); ok {
 			bits, _ := strconv.Atoi(size)
@@ -51,20 +53,20 @@ func DeclaredBits(length int) int {
 func (d *decoder) publicKey(f fields, n *node, spec *selectors.Spec) {
 	d.forbid(f, "`public_key`: its holder makes and keeps the keys", "pkcs11", "rotate", "deliver", "private_key", "custody")
 	want := spec.Algorithm
-	if f.get("algorithm") == nil && len(algorithms[spec.Protocol]) > 1 {
+	if f.get("algorithm") == nil && len(protocols[spec.Protocol].algorithms) > 1 {
 		want = ""
 	}
 	key, err := ReadPublicKey(d.text(n), d.dir, want)
 	d.check(n, err, "write the public key as PEM, base64, hex or an OpenSSH line, or name a file that holds it")
 	if d.err == nil && !Allows(spec.Protocol, key.Algorithm) {
-		d.fail(n, "", "DKIM takes an RSA or Ed25519 key, not a P-256 one")
+		d.fail(n, "", fmt.Sprintf("%s takes no %s key; use %s", spec.Protocol.Title(), key.Algorithm, strings.Join(protocols[spec.Protocol].algorithms, " or ")))
 	}
 	spec.Algorithm, spec.PublicKey, spec.Bits = key.Algorithm, key.Bytes, 0
 }
 
 // Allows reports whether a protocol takes keys of an algorithm.
 func Allows(protocol records.Protocol, algorithm records.Algorithm) bool {
-	return slices.Contains(algorithms[protocol], string(algorithm)) || algorithm == records.RS256 && slices.Contains(algorithms[protocol], "rsa2048")
+	return slices.Contains(protocols[protocol].algorithms, string(algorithm)) || algorithm == records.RS256 && slices.Contains(protocols[protocol].algorithms, "rsa2048")
 }
 
 // adoption does not read the key's file, which is needed only once.

@@ -80,7 +80,7 @@ func CheckDelivery(protocol records.Protocol, domain string, to selectors.Delive
 	}
 	seen := map[string]bool{}
 	for _, name := range append([]string{domain}, to.Domains...) {
-		if !labelForms[records.ProtocolDKIM]().MatchString(name) {
+		if !protocols[records.ProtocolDKIM].label().MatchString(name) {
 			return fmt.Errorf("%q is not a domain that mail comes from", name)
 		} else if seen[name] {
 			return fmt.Errorf("the tables would sign for %s twice", name)

@@ -9,16 +9,7 @@ import (
 	"github.com/keyzone/keyzone/zone"
 )
 
-var (
-	domainKeys   = []string{"saip", "uasi", "apertoid", "dkim"}
-	enrolledKeys = []string{"ttl", "drain", "overlap", "encoding"}
-	sectionKeys  = map[records.Protocol][]string{
-		records.ProtocolSAIP:     {"agents", "vendor", "enrolled"},
-		records.ProtocolUASI:     {"keys", "policy", "binding_policies", "well_known"},
-		records.ProtocolApertoID: {"agents", "policy"},
-		records.ProtocolDKIM:     {"keys"},
-	}
-)
+var enrolledKeys = []string{"ttl", "drain", "overlap", "encoding"}
 
 // declarations gathers what the domains publish, and finds what collides.
 type declarations struct {
@@ -51,18 +42,24 @@ func (d *decoder) domains(n *node, config *Config) {
 }
 
 func (all *declarations) section(protocol records.Protocol, domain zone.Name, n *node) {
-	f := all.fields(n, sectionKeys[protocol])
-	if vendor := f.written("vendor"); vendor != nil {
-		all.add(all.identity(selectors.NewSpec(protocol, domain, ""), vendor, vendor), vendor)
+	f, start := all.fields(n, protocols[protocol].section), selectors.NewSpec(protocol, domain, "")
+	if n != nil && start.Place() == selectors.InDirectory {
+		directory := all.directory(domain, f, start.TTL)
+		start.TTL, start.Tags.URL = directory.MaxAge, directory.Origin
 	}
-	for name, value := range all.pairs(f.get(sectionKeys[protocol][0])) {
+	if vendor := f.written("vendor"); vendor != nil {
+		all.add(all.identity(start, vendor, vendor), vendor)
+	}
+	for name, value := range all.pairs(f.get(protocols[protocol].section[0])) {
 		label, err := ParseLabel(protocol, all.text(name))
 		all.check(name, err, "")
-		all.add(all.identity(selectors.NewSpec(protocol, domain, label), name, value), name)
+		spec := start
+		spec.Name = label
+		all.add(all.identity(spec, name, value), name)
 	}
 	if n := f.get("enrolled"); n != nil {
 		all.fields(n, enrolledKeys)
-		all.config.Settings.Enrolled = append(all.config.Settings.Enrolled, all.identity(selectors.NewSpec(protocol, domain, ""), n, n))
+		all.config.Settings.Enrolled = append(all.config.Settings.Enrolled, all.identity(start, n, n))
 	}
 	if n := f.written("well_known"); n != nil {
 		all.wellKnown(domain, n)
@@ -82,7 +79,7 @@ func (all *declarations) add(spec selectors.Spec, at *node) {
 	}
 	identity := Identity{Spec: spec, At: at.at}
 	for i, label := range spec.NamedLabels() {
-		owner, err := spec.Owner(label)
+		owner, err := spec.NameOf(label)
 		if all.check(at, err, ""); err != nil {
 			return
 		}
@@ -91,7 +88,9 @@ func (all *declarations) add(spec selectors.Spec, at *node) {
 		}
 		claim(all, all.owners, owner, identity, at, "the name "+owner.Bare())
 	}
-	all.needZone(identity.Name, at)
+	if home := spec.Home(); home != "" {
+		all.needZone(home, at)
+	}
 	if spec.PublicKey != nil {
 		claim(all, all.keys, string(spec.PublicKey), identity, at, "this public key")
 	}
@@ -120,7 +119,7 @@ func (all *declarations) checkDatedLabels() {
 		for _, label := range identity.Spec.NamedLabels() {
 			for stem, cuts := label, 0; cuts < 2 && strings.Contains(stem, "-"); cuts++ {
 				stem = stem[:strings.LastIndexByte(stem, '-')]
-				name, _ := identity.Spec.Owner(stem)
+				name, _ := identity.Spec.NameOf(stem)
 				if other, ok := all.owners[name]; ok && other.Name != identity.Name && other.Spec.MayUse(label) && all.err == nil {
 					all.err = identity.At.Blame(fmt.Errorf("%q looks like a dated label of %q, on line %d", label, stem, other.At.Line), "choose another name")
 				}

@@ -171,7 +171,7 @@ func (d *Draft) place(owner records.Owner, ttl uint32, e *entry, key records.Pub
 	path, usual := []string{"domains", owner.Domain.Bare(), string(owner.Protocol)}, selectors.NewSpec(owner.Protocol, "", "").TTL
 	switch owner.Kind {
 	case records.KindKey:
-		path = append(path, sectionKeys[owner.Protocol][0], owner.Label)
+		path = append(path, protocols[owner.Protocol].section[0], owner.Label)
 	case records.KindBindingPolicy:
 		path, usual = append(path, "binding_policies", owner.Label), policyTTL
 	case records.KindPolicy:

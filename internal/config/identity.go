@@ -10,35 +10,17 @@ import (
 	"github.com/keyzone/keyzone/selectors"
 )
 
-var (
-	keyKeys       = []string{"algorithm", "custody", "public_key", "private_key", "label", "pkcs11", "rotate", "labels", "deliver"}
-	lifecycleKeys = slices.Concat(keyKeys, []string{"ttl", "drain", "delegate"})
-	tokenKeys     = []string{"module", "token", "pin", "pin_file"}
-
-	algorithms = map[records.Protocol][]string{
-		records.ProtocolSAIP:     {"ed25519"},
-		records.ProtocolUASI:     {"ed25519", "es256", "rs256", "kdf-hmac-sha256"},
-		records.ProtocolApertoID: {"ed25519"},
-		records.ProtocolDKIM:     {"rsa2048", "rsa3072", "rsa4096", "ed25519"},
-	}
-	identityKeys = func() map[records.Protocol][]string {
-		keys := map[records.Protocol][]string{}
-		for protocol, tags := range tagKeys {
-			keys[protocol] = slices.Concat(lifecycleKeys, tags)
-		}
-		return keys
-	}()
-)
-
 // identity fills in spec, which starts with its protocol's defaults. Faults of the whole are blamed on name.
 func (d *decoder) identity(spec selectors.Spec, name, value *node) selectors.Spec {
-	f := d.fields(value, identityKeys[spec.Protocol])
+	f := d.fields(value, protocols[spec.Protocol].identity)
 	spec.TTL, spec.Drain = d.ttl(f.get("ttl"), spec.TTL), d.duration(f.get("drain"), spec.Drain)
 	if spec.Protocol == records.ProtocolApertoID && spec.TTL > 3600 {
 		d.fail(f.get("ttl"), "write ttl: 3600 or less", "ApertoID allows a TTL of one hour at most")
 	}
 	spec.Overlap = d.flag(f.get("overlap"), spec.Overlap)
-	spec.Tags = d.tags(f)
+	if len(protocols[spec.Protocol].tags) > 0 {
+		spec.Tags = d.tags(f)
+	}
 	if reason := d.keyless(f, spec); reason != "" {
 		d.forbid(f, reason, keyKeys...)
 		spec.Algorithm = ""
@@ -58,7 +40,7 @@ func (d *decoder) identity(spec selectors.Spec, name, value *node) selectors.Spe
 func (d *decoder) keyless(f fields, spec selectors.Spec) string {
 	switch {
 	case spec.Tags.Delegate != "":
-		d.forbid(f, "`delegate`, which publishes a CNAME", tagKeys[spec.Protocol]...)
+		d.forbid(f, "`delegate`, which publishes a CNAME", protocols[spec.Protocol].tags...)
 		return "`delegate`, which publishes a CNAME"
 	case spec.Tags.Include != "":
 		return "`include`, which points at another agent's key"
@@ -90,7 +72,7 @@ func (d *decoder) schedule(f fields, spec *selectors.Spec) {
 	labels := f.get("labels")
 	switch {
 	case labels == nil:
-		spec.Dated = (spec.Rotate != "" || spec.Adopt.File != "") && (spec.Protocol == records.ProtocolUASI || spec.Protocol == records.ProtocolDKIM)
+		spec.Dated = (spec.Rotate != "" || spec.Adopt.File != "") && protocols[spec.Protocol].dated
 	case spec.Name == "":
 		d.forbid(f, "a vendor record, which has one name", "labels")
 	case labels.kind == list:

@@ -4,14 +4,12 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
 
 	"golang.org/x/net/idna"
 
-	"github.com/keyzone/keyzone/internal/lazy"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -49,20 +47,10 @@ func (d *decoder) name(n *node) zone.Name {
 	return name
 }
 
-var (
-	looseLabel = lazy.Regexp(`^[a-z0-9]([a-z0-9_-]*[a-z0-9])?$`)
-	labelForms = map[records.Protocol]func() *regexp.Regexp{
-		records.ProtocolSAIP:     looseLabel,
-		records.ProtocolUASI:     looseLabel,
-		records.ProtocolApertoID: lazy.Regexp(`^[a-z0-9]([a-z0-9-]*[a-z0-9])?$`),
-		records.ProtocolDKIM:     lazy.Regexp(`^[a-z0-9]([a-z0-9_-]*[a-z0-9])?(\.[a-z0-9]([a-z0-9_-]*[a-z0-9])?)*$`),
-	}
-)
-
 // ParseLabel checks the name of an identity or of one of its labels, and gives it in lower case.
 func ParseLabel(protocol records.Protocol, text string) (string, error) {
 	label := strings.ToLower(text)
-	if len(label) != len(text) || len(label) > 63 || !labelForms[protocol]().MatchString(label) {
+	if len(label) != len(text) || len(label) > 63 || !protocols[protocol].label().MatchString(label) {
 		return "", fmt.Errorf("%q cannot name a %s key: use 1 to 63 letters, digits and hyphens, with no hyphen at either end", text, protocol.Title())
 	}
 	return label, nil

@@ -30,11 +30,11 @@ func knownKeys() map[string][]string {
 	known := map[string][]string{
 		"": topKeys, "server": serverKeys, "rate_limit": rateLimitKeys, "tls": tlsKeys, "http_tls": httpTLSKeys, "tsig": tsigKeys, "on_event": hookKeys,
 		"catalog": catalogKeys, "zone": zoneKeys, "dnssec": dnssecKeys, "transfer": transferKeys, "domain": domainKeys, "enrolled": enrolledKeys,
-		"registry": registryKeys, "well_known": wellKnownKeys, "aloi": aloiKeys, "deliver": deliverKeys, "pkcs11": tokenKeys, "uasi_policy": uasiPolicyKeys, "apertoid_policy": apertoIDPolicyKeys,
+		"registry": registryKeys, "export": exportKeys, "well_known": wellKnownKeys, "aloi": aloiKeys, "deliver": deliverKeys, "pkcs11": tokenKeys, "uasi_policy": uasiPolicyKeys, "apertoid_policy": apertoIDPolicyKeys,
 	}
 	maps.Copy(known, providerKeys)
-	for protocol, keys := range sectionKeys {
-		known[string(protocol)], known[string(protocol)+"_identity"] = keys, identityKeys[protocol]
+	for protocol, syntax := range protocols {
+		known[string(protocol)], known[string(protocol)+"_identity"] = syntax.section, syntax.identity
 	}
 	return known
 }
@@ -66,8 +66,8 @@ func TestTheSchemaAndTheManualHaveEveryKey(t *testing.T) {
 			}
 		}
 	}
-	for protocol, want := range algorithms {
-		if got := schema.Definitions[string(protocol)+"_identity"].Properties["algorithm"].Enum; !slices.Equal(got, want) {
+	for protocol, syntax := range protocols {
+		if got, want := schema.Definitions[string(protocol)+"_identity"].Properties["algorithm"].Enum, syntax.algorithms; !slices.Equal(got, want) {
 			t.Errorf("%s has the algorithms %v in the schema, and %v in the decoder", protocol, got, want)
 		}
 	}

@@ -22,6 +22,8 @@ type Settings struct {
 	Enrolled []selectors.Spec `json:"enrolled,omitempty"`
 	// WellKnown holds the static hosts that serve UASI keys.
 	WellKnown []WellKnown `json:"well_known,omitempty"`
+	// Directories holds the domains that publish Web Bot Auth keys.
+	Directories []Directory `json:"directories,omitempty"`
 	// Registry is set if the state acts as a SAIP Registration Entity.
 	Registry Registry `json:"registry,omitzero"`
 	// Public is true if the server is to listen on more than loopback.

@@ -16,12 +16,6 @@ import (
 )
 
 var (
-	tagKeys = map[records.Protocol][]string{
-		records.ProtocolSAIP:     {"key", "overlap", "rkdf", "encoding", "re", "asn", "ip", "mac", "aloi", "expires"},
-		records.ProtocolUASI:     {"testing", "sign_only", "hashes", "notes", "expires"},
-		records.ProtocolApertoID: {"key", "url", "include", "type", "expires"},
-		records.ProtocolDKIM:     {"testing", "strict", "hashes", "services", "notes"},
-	}
 	aloiKeys = []string{"intent", "scope", "rate", "exclude", "user_agent", "expires"}
 	// keyOfTag gives the key that sets a tag, where their names differ.
 	keyOfTag = map[string]string{"n": "notes", "h": "hashes", "s": "services", "x": "expires", "exp": "expires", "b": "bindings"}

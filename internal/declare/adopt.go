@@ -64,8 +64,8 @@ func (p *Planner) planAdoptions() error {
 		if err := p.refuseKnownKey(identity, key.Public); err != nil {
 			return err
 		}
-		home := config.HomeIn(bases, identity.Name)
-		if indexes[home] == nil {
+		home := config.HomeIn(bases, identity.Spec.Home())
+		if home != nil && indexes[home] == nil {
 			indexes[home], err = p.publishedIn(home)
 		}
 		if err == nil {
@@ -78,7 +78,7 @@ func (p *Planner) planAdoptions() error {
 		}
 		if p.adoptions[identity.Name] = a; !a.refused {
 			owner, _ := identity.Spec.Owner(identity.Spec.Adopt.Label)
-			p.adopted[owner] = key.Public.Fingerprint()
+			p.adopted[owner] = append(p.adopted[owner], key.Public.Fingerprint())
 		}
 	}
 	return nil
@@ -89,6 +89,8 @@ func readAdopted(identity config.Identity) (keystore.PrivateKey, error) {
 	key, err := keystore.ReadPrivateKey(spec.Adopt.File)
 	switch algorithm := key.Public.Algorithm; {
 	case err != nil:
+	case records.IsTestKey(key.Public.Thumbprint()) && spec.Place() == selectors.InDirectory:
+		err = fmt.Errorf("%s holds the test key of RFC 9421, with which anyone can sign", spec.Adopt.File)
 	case !config.Allows(spec.Protocol, algorithm):
 		err = fmt.Errorf("%s holds an %s key, which %s does not take", spec.Adopt.File, algorithm, spec.Protocol.Title())
 	case !spec.Adopt.AnyAlgorithm && algorithm != spec.Algorithm:
@@ -179,6 +181,9 @@ func (p *Planner) compareWithDNS(identity config.Identity, key records.PublicKey
 		}
 		return 0, nil
 	}
+	if in == nil { // a directory is keyzone's alone, so there is nothing to take over
+		return 0, nil
+	}
 	var found bool
 	var elsewhere zone.Name
 	for _, name := range in.byKey[store.FingerprintOf(key)] {
@@ -188,6 +193,8 @@ func (p *Planner) compareWithDNS(identity config.Identity, key records.PublicKey
 	}
 	for _, record := range in.byName[owner] {
 		switch {
+		case spec.Place() == selectors.AtDomain && keyrecord.Holds(record, fingerprint):
+			found, ttl = true, max(ttl, record.TTL)
 		case !keyrecord.IsIdentity(record):
 		case keyrecord.Holds(record, fingerprint):
 			found, ttl = true, max(ttl, record.TTL)
@@ -201,7 +208,7 @@ func (p *Planner) compareWithDNS(identity config.Identity, key records.PublicKey
 		}
 	}
 	switch {
-	case !found && elsewhere != "":
+	case !found && elsewhere != "" && spec.Place() == selectors.AtOwnName:
 		return 0, errors.New("it is published at " + elsewhere.Bare() + ", and not at " + owner.Bare() + "; name its place with `label`")
 	case !found:
 		p.warn("%s has no record yet, so the key in %s cannot be signing there; it is published as a new one", owner.Bare(), spec.Adopt.File)
@@ -243,9 +250,11 @@ func (p *Planner) withoutAdopted(b *base) (*base, error) {
 	_, err := p.declaredIdentities()
 	taken := p.adopted
 	isTaken := func(record zone.Record) bool {
-		return taken[record.Name] != "" && keyrecord.Holds(record, taken[record.Name])
+		return slices.ContainsFunc(taken[record.Name], func(fingerprint string) bool { return keyrecord.Holds(record, fingerprint) })
 	}
-	if !slices.ContainsFunc(b.sets, func(set zone.RRset) bool { return taken[set.Name] != "" && slices.ContainsFunc(set.Records(), isTaken) }) {
+	if !slices.ContainsFunc(b.sets, func(set zone.RRset) bool {
+		return taken[set.Name] != nil && slices.ContainsFunc(set.Records(), isTaken)
+	}) {
 		return b, err
 	}
 	kept := *b

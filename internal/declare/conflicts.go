@@ -102,7 +102,7 @@ func (p *Planner) refuseHiding(z *change.Zone, b *base) error {
 	}
 	var names []zone.Name
 	for _, identity := range p.declaration.Config.Identities {
-		names = append(names, identity.Name)
+		names = append(names, identity.Spec.Home())
 	}
 	if old := p.publishing(z); old.BaseSum != b.sum && old.Counts.Published > 0 {
 		enrolled, err := p.publishedBelow(old, slices.Collect(maps.Keys(cuts)))

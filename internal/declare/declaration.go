@@ -45,15 +45,19 @@ func Read(cfg *config.Config, now time.Time) (*Declaration, error) {
 			homes[b.config.Name] = b
 		}
 	}
-	first := make(map[zone.Name]zone.RRset, len(cfg.Identities))
+	first, shared := make(map[zone.Name]zone.RRset, len(cfg.Identities)), map[zone.Name]bool{}
 	for _, identity := range cfg.Identities {
 		sets, err := previewRecords(identity, now)
 		if err != nil {
 			return nil, identity.At.Blame(err, "")
 		}
-		home := config.HomeIn(homes, identity.Name)
-		first[identity.Name] = sets[0]
-		if identity.Spec.Adopt.File != "" && slices.ContainsFunc(home.sets, func(set zone.RRset) bool { return set.Name == sets[0].Name }) {
+		home := config.HomeIn(homes, identity.Spec.Home())
+		if first[identity.Name] = sets[0]; home == nil {
+			continue
+		}
+		if identity.Spec.Place() == selectors.AtDomain {
+			sets = home.standInAtDomain(sets[0], identity.Spec, shared)
+		} else if identity.Spec.Adopt.File != "" && slices.ContainsFunc(home.sets, func(set zone.RRset) bool { return set.Name == sets[0].Name }) {
 			sets = sets[1:] // the file's record stands in for the key that it takes over
 		}
 		home.addSets(sets, identity.At)
@@ -68,6 +72,18 @@ func Read(cfg *config.Config, now time.Time) (*Declaration, error) {
 		}
 	}
 	return declaration, nil
+}
+
+// standInAtDomain gives what lint is shown of a key in a shared RRset: one for all of the domain's, with the TTL that the file gives it.
+func (b *base) standInAtDomain(set zone.RRset, spec selectors.Spec, shown map[zone.Name]bool) []zone.RRset {
+	if shown[set.Name] || spec.Adopt.File != "" {
+		return nil
+	}
+	shown[set.Name] = true
+	if at := slices.IndexFunc(b.sets, func(written zone.RRset) bool { return written.Name == set.Name && written.Type == set.Type }); at >= 0 {
+		set.TTL = b.sets[at].TTL
+	}
+	return []zone.RRset{set}
 }
 
 // previewRecords renders an identity's first record. For a ring it renders every

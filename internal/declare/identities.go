@@ -30,7 +30,7 @@ func (p *Planner) declaredIdentities() ([]*change.Identity, error) {
 	for _, id := range p.identities {
 		if id.Adopted != nil {
 			owner, _ := id.Spec.Owner(id.Adopted.Label) // it was published there
-			p.adopted[owner] = id.Adopted.Fingerprint
+			p.adopted[owner] = append(p.adopted[owner], id.Adopted.Fingerprint)
 		}
 	}
 	return p.identities, err
@@ -65,8 +65,12 @@ func (p *Planner) planIdentities() error {
 		if err != nil {
 			return err
 		}
-		if count := removals[zoneID]; z != nil && count > fewest && 100*count > percent*z.Counts.Declared {
-			if err := p.needsAllowDeletes("this removes %d of the %d identities in %s", count, z.Counts.Declared, z.Name().Bare()); err != nil {
+		place, all := "directories", len(slices.DeleteFunc(slices.Clone(ids), func(id *change.Identity) bool { return id.Zone != 0 || id.Removed }))
+		if z != nil {
+			place, all = z.Name().Bare(), z.Counts.Declared
+		}
+		if count := removals[zoneID]; (z != nil || zoneID == 0) && count > fewest && 100*count > percent*all {
+			if err := p.needsAllowDeletes("this removes %d of the %d identities in %s", count, all, place); err != nil {
 				return err
 			}
 		}
@@ -82,7 +86,7 @@ func (p *Planner) checkClaims() error {
 		id, spec := p.Opened(identity.Name), identity.Spec
 		if id == nil || !slices.Equal(id.Spec.Ring, spec.Ring) {
 			for _, label := range spec.NamedLabels() {
-				owner, _ := spec.Owner(label) // the configuration has checked it
+				owner, _ := spec.NameOf(label) // the configuration has checked it
 				claims[owner] = identity
 			}
 		}
@@ -132,7 +136,7 @@ func (p *Planner) step(id *change.Identity) error {
 }
 
 func (p *Planner) planIdentity(identity config.Identity) {
-	id, home, adopted := p.Opened(identity.Name), p.HomeOf(identity.Name), p.adoptions[identity.Name]
+	id, home, adopted := p.Opened(identity.Name), p.HomeFor(identity.Spec), p.adoptions[identity.Name]
 	if adopted != nil && adopted.refused {
 		return
 	}
@@ -230,7 +234,11 @@ func describeSpec(spec selectors.Spec) string {
 }
 
 func (p *Planner) planRemoval(id *change.Identity) {
-	p.note(Remove, "identity", id.Name, "drains, then leaves DNS")
+	place := "DNS"
+	if id.Spec.Home() == "" {
+		place = "its directory"
+	}
+	p.note(Remove, "identity", id.Name, "drains, then leaves "+place)
 	p.then(func() error {
 		p.Audit("removed", id.Name, "no longer declared; its keys drain", "")
 		id.Remove(p.Now)

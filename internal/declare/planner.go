@@ -10,6 +10,7 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/fields"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -68,8 +69,8 @@ type Planner struct {
 	// identities holds the declared identities of the state, once they are read.
 	identities []*change.Identity
 	adoptions  map[zone.Name]*adoption
-	// adopted holds the fingerprint of each key that is or was taken over, by its record's name.
-	adopted map[zone.Name]string
+	// adopted holds the fingerprints of the keys that are or were taken over, by their record's name.
+	adopted map[zone.Name][]string
 	// moving holds the zones whose row in homes is about to take over from the one in old.
 	moving map[zone.Name]bool
 	// inlineSteps counts the identities that took their steps in the transaction itself.
@@ -84,7 +85,7 @@ func newPlanner(ch *change.Change, declaration *Declaration, options Options) (*
 	p := &Planner{
 		Change: ch, Items: []Item{}, Warnings: []string{}, declaration: declaration, options: options,
 		homes: map[zone.Name]*change.Zone{}, old: map[zone.Name]*change.Zone{}, moving: map[zone.Name]bool{}, written: map[zone.Name][]zone.RRset{},
-		adoptions: map[zone.Name]*adoption{}, adopted: map[zone.Name]string{},
+		adoptions: map[zone.Name]*adoption{}, adopted: map[zone.Name][]string{},
 	}
 	stored, err := ch.AllZones()
 	for _, z := range stored {
@@ -127,6 +128,14 @@ func (p *Planner) Complete() error {
 
 // HomeOf gives the declared zone that is the longest suffix of name, or nil.
 func (p *Planner) HomeOf(name zone.Name) *change.Zone { return config.HomeIn(p.homes, name) }
+
+// HomeFor gives the zone that is to publish an identity, or nil.
+func (p *Planner) HomeFor(spec selectors.Spec) *change.Zone {
+	if spec.Home() == "" {
+		return p.NoZone()
+	}
+	return p.HomeOf(spec.Home())
+}
 
 func (p *Planner) note(op Op, kind string, name zone.Name, detail string) {
 	p.Items = append(p.Items, Item{op, kind, name, detail})

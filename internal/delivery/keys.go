@@ -6,6 +6,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/keyfolder"
+	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
@@ -20,6 +21,9 @@ func Describe(id *change.Identity, key selectors.Key) (info keyfolder.Info, err 
 	info = keyfolder.Info{
 		Identity: id.Name.Bare(), Protocol: id.Spec.Protocol, Domain: id.Spec.Domain.Bare(), Label: key.Label,
 		Record: owner.Bare(), Algorithm: key.Algorithm, PublicKey: key.Public,
+	}
+	if id.Spec.Place() == selectors.InDirectory {
+		info.Agent, info.KeyID = id.Spec.Tags.URL, key.PublicKey().Thumbprint()
 	}
 	if !key.Expires.IsZero() {
 		info.Expires = &key.Expires
@@ -41,7 +45,9 @@ func deliverable(ch *change.Change, id *change.Identity, key selectors.Key) (*ke
 	}
 	if key.Custody == selectors.PKCS11 {
 		out.PKCS11 = &keyfolder.TokenKey{Token: key.Token}
-		out.PKCS11.ID, err = change.TokenKeyID(key)
+		if out.PKCS11.ID, err = change.TokenKeyID(key); err == nil {
+			out.PKCS11.ID = keystore.IDInToken(key.Token, out.PKCS11.ID) // other programs go by the CKA_ID
+		}
 	} else {
 		out.Private, err = ch.Unseal(change.SecretName(key.PublicKey()))
 	}

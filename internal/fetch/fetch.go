@@ -26,6 +26,9 @@ import (
 // ErrPrivate is wrapped in the error for a host whose address is not public.
 var ErrPrivate = errors.New("is not a public address")
 
+// ErrTooLarge is wrapped in the error for a reply that is over the limit.
+var ErrTooLarge = errors.New("the reply is too large")
+
 // Config holds the limits and the ways out. The zero value works.
 type Config struct {
 	// Timeout bounds a whole fetch. The default is 5 seconds.
@@ -109,7 +112,7 @@ func (c *Client) send(ctx context.Context, method, address string, header http.H
 		return Response{}, err
 	}
 	if int64(len(body)) > c.config.MaxBytes {
-		return Response{}, fmt.Errorf("the reply is over %d bytes", c.config.MaxBytes)
+		return Response{}, fmt.Errorf("%w: it is over %d bytes", ErrTooLarge, c.config.MaxBytes)
 	}
 	return Response{response.StatusCode, response.Header, body}, nil
 }

@@ -143,7 +143,7 @@ func speaksForIdentity(rdata []byte) bool {
 	}
 	// DKIM needs no version tag, and shares p= with DMARC.
 	return meantFor("\x01x\x05_saip\x00") || meantFor("\x01x\x05_uasi\x00") || meantFor("\x01x\x09_apertoid\x00") ||
-		meantFor("\x01x\x0a_domainkey\x00") && len(keyrecord.Keys(rdata)) > 0
+		meantFor("\x01x\x0a_domainkey\x00") && len(keyrecord.Keys(rdata)) > 0 || keyrecord.IsMCP(zone.Record{Type: dns.TypeTXT, Data: rdata})
 }
 
 // isIdentityName reports whether a name is, or lies among, those of keys and policies.

@@ -6,7 +6,9 @@ import (
 	"crypto/ed25519"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/sha256"
+	"crypto/sha512"
 	"encoding/asn1"
 	"errors"
 	"math/big"
@@ -16,6 +18,8 @@ import (
 const (
 	Ed25519   = "ed25519"
 	ECDSAP256 = "ecdsa-p256-sha256"
+	// RSAPSS is only verified.
+	RSAPSS = "rsa-pss-sha512"
 )
 
 // scalarSize is the length of each half of an ECDSA signature, which is r and s side by side.
@@ -38,7 +42,7 @@ func AlgorithmOf(key crypto.PublicKey) string {
 
 // Sign signs the message with s's components and parameters, and sets Value.
 func (s *Signature) Sign(m Message, key crypto.Signer) error {
-	if err := s.describe(); err != nil {
+	if err := s.Describe(); err != nil {
 		return err
 	}
 	base, err := s.Base(m)
@@ -79,4 +83,13 @@ func VerifyBase(key crypto.PublicKey, base, value []byte) bool {
 			ecdsa.Verify(key.(*ecdsa.PublicKey), digest[:], new(big.Int).SetBytes(value[:scalarSize]), new(big.Int).SetBytes(value[scalarSize:]))
 	}
 	return false
+}
+
+// VerifyBaseOrPSS is VerifyBase for a protocol that also takes RSA keys (RFC 9421 §3.3.1).
+func VerifyBaseOrPSS(key crypto.PublicKey, base, value []byte) bool {
+	if key, ok := key.(*rsa.PublicKey); ok {
+		digest := sha512.Sum512(base)
+		return rsa.VerifyPSS(key, crypto.SHA512, digest[:], value, &rsa.PSSOptions{SaltLength: sha512.Size}) == nil
+	}
+	return VerifyBase(key, base, value)
 }

@@ -150,8 +150,8 @@ func (s *Signature) Base(m Message) ([]byte, error) {
 	return append(append(base, `"@signature-params": `...), s.input...), nil
 }
 
-// describe serialises the components and the parameters.
-func (s *Signature) describe() (err error) {
+// Describe serialises the components and the parameters.
+func (s *Signature) Describe() (err error) {
 	list := httpsfv.InnerList{Params: httpsfv.NewParams()}
 	for i := range s.Components {
 		s.Components[i].received = ""

@@ -1,7 +1,7 @@
 // Package keyfolder hands a key to its signer through a folder, and reads it back.
 //
 // The folder holds key.json, and key.pem unless the key is in a token. An agent with rolling
-// keys also gets rkdf.pem. All are links through .current, which points at a folder with the real files, so one
+// keys also gets rkdf.pem, and an MCP key key.hex. All are links through .current, which points at a folder with the real files, so one
 // rename switches them together. For a mail server it holds tables, which several
 // identities can share, and for each of them such a folder with a file for each selector.
 package keyfolder
@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/atomicfile"
+	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/rkdf"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
@@ -32,6 +33,8 @@ import (
 const (
 	KeyFile  = "key.pem"
 	InfoFile = "key.json"
+	// hexFile holds an MCP key as mcp-publisher takes it.
+	hexFile = "key.hex"
 
 	current       = ".current"
 	versionPrefix = ".version-"
@@ -54,6 +57,17 @@ type Info struct {
 	PKCS11 *TokenKey `json:"pkcs11,omitempty"`
 	// Domains lists the other domains that the tables sign for with it.
 	Domains []string `json:"domains,omitempty"`
+	// Agent and KeyID are what a Web Bot Auth signer puts in Signature-Agent and keyid.
+	Agent string `json:"agent,omitempty"`
+	KeyID string `json:"key_id,omitempty"`
+}
+
+// SignsAs gives the name that tells a signer its protocol. That is the record's, unless the key has none of its own.
+func (i Info) SignsAs() string {
+	if selectors.PlaceOf(i.Protocol) != selectors.AtOwnName {
+		return i.Identity
+	}
+	return i.Record
 }
 
 // TokenKey says where in a token a key is.
@@ -85,6 +99,9 @@ func (k Key) files() (map[string][]byte, error) {
 	if k.Private != nil {
 		files[KeyFile] = k.pem()
 	}
+	if k.Protocol == records.ProtocolMCP && k.Private != nil && err == nil {
+		files[hexFile], err = keystore.Hex(k.Private)
+	}
 	if k.RKDF.Master != nil {
 		files[rkdf.File] = k.RKDF.PEM()
 	}
@@ -113,8 +130,10 @@ func writeKey(dir string, key Key, a access) error {
 	if key.Private == nil {
 		err = removeIfThere(filepath.Join(dir, KeyFile))
 	}
-	if key.RKDF.Master == nil {
-		err = errors.Join(err, removeSecretLink(dir))
+	for _, name := range otherSecrets {
+		if files[name] == nil {
+			err = errors.Join(err, removeSecretLink(dir, name))
+		}
 	}
 	return errors.Join(err, atomicfile.SyncDir(dir), removeVersions(dir, filepath.Base(version)))
 }
@@ -174,13 +193,20 @@ func removeKey(dir, identity string) error {
 		return err
 	}
 	// The key goes before the file that says whose it is, so that a crash leaves nothing behind for good.
-	return cmp.Or(removeIfThere(filepath.Join(dir, current, KeyFile)), removeIfThere(filepath.Join(dir, current, rkdf.File)), removeSecretLink(dir), removeLinks(dir), removeVersions(dir, ""))
+	err := removeIfThere(filepath.Join(dir, current, KeyFile))
+	for _, name := range otherSecrets {
+		err = cmp.Or(err, removeIfThere(filepath.Join(dir, current, name)), removeSecretLink(dir, name))
+	}
+	return cmp.Or(err, removeLinks(dir), removeVersions(dir, ""))
 }
 
+// otherSecrets are the files that only some keys have.
+var otherSecrets = []string{rkdf.File, hexFile}
+
 // removeSecretLink leaves a file of that name which someone else has put there, such as a receiver's copy of another agent's.
-func removeSecretLink(dir string) error {
-	path := filepath.Join(dir, rkdf.File)
-	if linked, _ := os.Readlink(path); linked != filepath.Join(current, rkdf.File) && runtime.GOOS != "windows" {
+func removeSecretLink(dir, name string) error {
+	path := filepath.Join(dir, name)
+	if linked, _ := os.Readlink(path); linked != filepath.Join(current, name) && runtime.GOOS != "windows" {
 		return nil
 	}
 	return removeIfThere(path)

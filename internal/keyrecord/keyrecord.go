@@ -78,7 +78,7 @@ func (b Revoked) Has(record zone.Record) bool {
 // Respells reports whether a record holds a key of one of the values, or says the same in another spelling.
 func Respells(record zone.Record, values [][]byte) bool {
 	owner, ok := records.Classify(record.Name)
-	if !ok || record.Type != dns.TypeTXT {
+	if record.Type != dns.TypeTXT || !ok && !IsMCP(record) {
 		return false
 	}
 	keys, plain := Keys(record.Data), plainForm(owner, zone.JoinTXT(record.Data))
@@ -136,6 +136,20 @@ func IsIdentity(record zone.Record) bool {
 	return strings.Contains(tags, ";v="+string(owner.Protocol)) || owner.Protocol == records.ProtocolDKIM && strings.Contains(tags, ";p=")
 }
 
+// IsMCP reports whether a record is meant for the MCP registry. It stands at no name of its own, and spoils no other.
+func IsMCP(record zone.Record) bool {
+	return record.Type == dns.TypeTXT && records.ClaimsMCP(zone.JoinTXT(record.Data))
+}
+
+// ProtocolOf gives the protocol that a record belongs to, or "".
+func ProtocolOf(record zone.Record) records.Protocol {
+	owner, ok := records.Classify(record.Name)
+	if !ok && IsMCP(record) {
+		return records.ProtocolMCP
+	}
+	return owner.Protocol
+}
+
 // IsMarker reports whether a record says only that its key is revoked.
 func IsMarker(record zone.Record) bool {
 	owner, _ := records.Classify(record.Name)
@@ -153,6 +167,9 @@ func IsMarker(record zone.Record) bool {
 
 // IsLive reports whether a record is an identity record that is not a marker.
 func IsLive(record zone.Record) bool { return IsIdentity(record) && !IsMarker(record) }
+
+// Admits reports whether a verifier would let someone in by a record: it is live, or for the MCP registry.
+func Admits(record zone.Record) bool { return IsLive(record) || IsMCP(record) }
 
 // Split gives the records of RRsets.
 func Split(sets []zone.RRset) (all []zone.Record) {

@@ -19,7 +19,7 @@ const (
 // Kind gives the DNSSEC algorithm that uses the same kind of key as an identity algorithm.
 func Kind(algorithm records.Algorithm) dnssec.Algorithm {
 	return map[records.Algorithm]dnssec.Algorithm{
-		records.Ed25519: dnssec.Ed25519, records.ES256: dnssec.ECDSAP256SHA256, records.RS256: dnssec.RSASHA256,
+		records.Ed25519: dnssec.Ed25519, records.ES256: dnssec.ECDSAP256SHA256, records.ES384: dnssec.ECDSAP384SHA384, records.RS256: dnssec.RSASHA256,
 	}[algorithm]
 }
 

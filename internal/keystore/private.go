@@ -1,8 +1,11 @@
 package keystore
 
 import (
+	"cmp"
 	"crypto"
+	"crypto/ecdsa"
 	"crypto/ed25519"
+	"crypto/elliptic"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/hex"
@@ -46,7 +49,7 @@ func ReadPrivateKey(path string) (PrivateKey, error) {
 	case strings.Contains(string(text), "PUBLIC KEY") || strings.Contains(string(text), "p="):
 		err = errors.New("it holds only a public key")
 	default:
-		err = errors.New("it holds no whole private key: PEM or DER, or an Ed25519 seed in base64 or hex")
+		err = errors.New("it holds no whole private key: PEM or DER, an Ed25519 seed in base64 or hex, or a P-384 scalar in hex")
 	}
 	return PrivateKey{}, fmt.Errorf("%s: %w", path, err)
 }
@@ -76,8 +79,27 @@ func SignersIn(text string) (signers []crypto.Signer) {
 		signers = append(signers, parseDER(raw))
 	case len(raw) == ed25519.SeedSize || len(raw) == ed25519.PrivateKeySize:
 		signers = append(signers, ed25519.NewKeyFromSeed(raw[:ed25519.SeedSize]))
+	case len(joined) == 2*p384Size: // mcp-publisher takes a P-384 key as its scalar, in hex
+		if key, err := ecdsa.ParseRawPrivateKey(elliptic.P384(), raw); err == nil {
+			signers = append(signers, key)
+		}
 	}
 	return signers
+}
+
+const p384Size = 48
+
+// Hex gives a key in PKCS #8 as mcp-publisher takes it: an Ed25519 seed or an ECDSA scalar, in hex.
+func Hex(der []byte) ([]byte, error) {
+	signer, err := ParseSigner(der)
+	switch key := signer.(type) {
+	case ed25519.PrivateKey:
+		return hex.AppendEncode(nil, key.Seed()), nil
+	case *ecdsa.PrivateKey:
+		raw, err := key.Bytes()
+		return hex.AppendEncode(nil, raw), err
+	}
+	return nil, cmp.Or(err, errors.New("the key is neither Ed25519 nor ECDSA"))
 }
 
 func parseDER(der []byte) crypto.Signer {

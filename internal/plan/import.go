@@ -176,7 +176,7 @@ func (p *Planner) listForAdoptions(ctx context.Context, cfg *config.Config) (map
 	}
 	err := p.state.Read(ctx, func(ch *change.Change) error {
 		for _, identity := range cfg.Identities {
-			if home := config.HomeIn(homes, identity.Name); identity.Spec.Adopt.File != "" && !home.Served() {
+			if home := config.HomeIn(homes, identity.Spec.Home()); home != nil && identity.Spec.Adopt.File != "" && !home.Served() {
 				id, err := ch.Identity(identity.Name)
 				if err != nil {
 					return err

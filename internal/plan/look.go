@@ -81,7 +81,7 @@ func (p *Planner) freshRecords(ctx context.Context, declaration *declare.Declara
 			}
 		}
 		for _, identity := range cfg.Identities {
-			if home := config.HomeIn(homes, identity.Name); !home.Config.Served() {
+			if home := config.HomeIn(homes, identity.Spec.Home()); home != nil && !home.Config.Served() {
 				id, err := ch.Identity(identity.Name)
 				if err != nil {
 					return err

@@ -111,7 +111,7 @@ func (f *gatewayFlags) options(command *cobra.Command) (options gateway.Options,
 	if err != nil {
 		return options, err
 	}
-	options.Verify.Config, options.Verify.SAIP, options.Verify.UASI = keys.Config, keys.SAIP, keys.UASI
+	options.Verify.Config, options.Verify.SAIP, options.Verify.UASI, options.Verify.WebBotAuth = keys.Config, keys.SAIP, keys.UASI, keys.WebBotAuth
 	options.Verify.Strict, options.RedisPassword = !f.followPolicy, os.Getenv("KEYZONE_REDIS_PASSWORD")
 	if options.Registries, err = f.registries.configs(); err != nil {
 		return options, err

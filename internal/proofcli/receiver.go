@@ -16,9 +16,9 @@ import (
 
 // receiverFlags say where keys come from, for every command that verifies.
 type receiverFlags struct {
-	resolvers, vendors, privateHosts       []string
-	trustResolver, requireDNSSEC, fallback bool
-	registries                             registryFlags
+	resolvers, vendors, privateHosts             []string
+	trustResolver, requireDNSSEC, fallback, bots bool
+	registries                                   registryFlags
 	// reporting is true if reports go out over HTTPS too. outward is the guarded way there, once options has run.
 	reporting bool
 	outward   fetch.Config
@@ -30,7 +30,8 @@ func (f *receiverFlags) register(set *pflag.FlagSet) {
 	set.BoolVar(&f.requireDNSSEC, "require-dnssec", false, "turn away a sender whose key did not come in a validated answer")
 	set.StringArrayVar(&f.vendors, "vendor", nil, "`NAME=DOMAIN` gives the domain of a SAIP vendor; may repeat")
 	set.BoolVar(&f.fallback, "well-known", false, "fetch a UASI key over HTTPS when its name does not exist or DNS fails")
-	set.StringSliceVar(&f.privateHosts, "fetch-private", nil, "let --well-known and reports reach this private `NETWORK`; may repeat")
+	set.BoolVar(&f.bots, "web-bot-auth", true, "verify Web Bot Auth, which fetches the directory that a request names")
+	set.StringSliceVar(&f.privateHosts, "fetch-private", nil, "let Web Bot Auth, --well-known and reports reach this private `NETWORK`; may repeat")
 	f.registries.register(set)
 }
 
@@ -50,10 +51,16 @@ func (f *receiverFlags) options() (options httpproof.Options, err error) {
 	allowed, err := parseNetworks("--fetch-private", f.privateHosts)
 	switch f.outward = (fetch.Config{Allow: allowed, LookupIP: resolver.LookupIP}); {
 	case err != nil:
-	case f.fallback:
-		options.UASI.Fallback, err = proof.NewFetcher(proof.FetcherConfig{Allow: allowed, LookupIP: resolver.LookupIP})
+	case f.fallback || f.bots:
+		var fetcher *proof.HTTPSFetcher
+		if fetcher, err = proof.NewFetcher(proof.FetcherConfig{Allow: allowed, LookupIP: resolver.LookupIP}); f.fallback {
+			options.UASI.Fallback = fetcher
+		}
+		if f.bots {
+			options.WebBotAuth.Fetcher = fetcher
+		}
 	case len(allowed) > 0 && !f.reporting:
-		err = errors.New("--fetch-private has no effect without --well-known")
+		err = errors.New("--fetch-private has no effect without Web Bot Auth or --well-known")
 	}
 	return options, err
 }

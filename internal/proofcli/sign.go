@@ -69,7 +69,7 @@ A SAIP id is <vendor>.agent.<name>, or <vendor>.vendor for the vendor key, where
 	set.StringVar(&flags.method, "method", "", "the request's `METHOD`")
 	set.StringVar(&flags.url, "url", "", "the request's `URL`")
 	set.StringVar(&flags.body, "body", "", "the `FILE` that holds the body, or - for standard input")
-	set.StringArrayVarP(&flags.headers, "header", "H", nil, "print this header `LINE` too, and with UASI sign it; may repeat")
+	set.StringArrayVarP(&flags.headers, "header", "H", nil, "print this header `LINE` too, and with UASI or Web Bot Auth sign it; may repeat")
 	_ = command.MarkFlagRequired("method")
 	_ = command.MarkFlagRequired("url")
 	return command

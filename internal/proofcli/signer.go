@@ -21,7 +21,7 @@ func (f *signerFlags) register(set *pflag.FlagSet) {
 	set.StringVar(&f.dir, "key", "", "sign with the key in this delivery `FOLDER`")
 	set.StringVar(&f.as, "as", "", "sign as this `RECORD`, which delegates to the key; a domain stands for the key's own label there")
 	set.StringVar(&f.id, "id", "", "the SAIP `ID`, in place of the default")
-	set.StringVar(&f.format, "format", "", "the `FORM` of a UASI signature: uasi-signature (the default), rfc9421 or both")
+	set.StringVar(&f.format, "format", "", "the `FORM` of a UASI signature: uasi-signature (the default), rfc9421 or both; for Web Bot Auth, string (the default) or dictionary")
 }
 
 func (f signerFlags) signOptions() httpproof.SignOptions {
@@ -40,7 +40,7 @@ func signWith(delivered *keyfolder.Key, request *http.Request, body []byte, opti
 	if options.ID != "" && delivered.Protocol != records.ProtocolSAIP {
 		return nil, fault.Inputf("--id is for SAIP, and %s is %s", delivered.Identity, delivered.Protocol.Title())
 	}
-	key := httpproof.Key{Record: delivered.Record, Value: delivered.Value}
+	key := httpproof.Key{Record: delivered.SignsAs(), Value: delivered.Value, Agent: delivered.Agent}
 	if delivered.Algorithm == records.KDFHMACSHA256 {
 		key.Secret = delivered.Private
 	} else if key.Signer, err = delivered.Signer(); err != nil {

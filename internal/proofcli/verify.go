@@ -216,7 +216,7 @@ type proofResult struct {
 func (a *app) explain(outcome httpproof.Outcome, mustProve bool) error {
 	verdicts := outcome.Verdicts
 	if len(verdicts) == 0 {
-		const reason = "the request has no SAIP, UASI-Signature or ApertoID-Signature header, and no Signature-Input tagged uasi"
+		const reason = "the request has no SAIP, UASI-Signature or ApertoID-Signature header, and no Signature-Input tagged uasi or web-bot-auth"
 		verdicts = []proof.Verdict{{Result: proof.None, Action: outcome.Action, Cause: proof.CauseUnsigned, Reason: reason, Steps: []proof.Step{{Check: "header", Detail: reason}}}}
 	}
 	lead := max(slices.IndexFunc(verdicts, func(v proof.Verdict) bool { return v.Result != proof.Pass || !v.Action.Admits() }), 0)

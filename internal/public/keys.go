@@ -12,6 +12,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/directory"
 	"github.com/keyzone/keyzone/internal/registry"
 	"github.com/keyzone/keyzone/internal/revlog"
 	"github.com/keyzone/keyzone/internal/wellknown"
@@ -47,6 +48,30 @@ func (h *handler) uasiKey(w http.ResponseWriter, r *http.Request) error {
 	w.Header().Set("Cache-Control", fmt.Sprintf("max-age=%d, must-revalidate", document.MaxAge))
 	w.Header().Set("ETag", fmt.Sprintf(`"%.12x"`, sha256.Sum256(document.Body)))
 	http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(document.Body))
+	return nil
+}
+
+// directory sends what is stored, so no stranger makes a key sign. One with no key is still a 200, or verifiers would keep the last.
+func (h *handler) directory(w http.ResponseWriter, r *http.Request) error {
+	if err := h.keys.enter(); err != nil {
+		return err
+	}
+	var d *directory.Directory
+	if domain, err := zone.ParseName(hostOf(r)); err == nil {
+		if err := h.readKeys(r.Context(), func(ch *change.Change) (err error) {
+			d, err = ch.Tx.Directory(domain)
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+	if d == nil {
+		return refusal{http.StatusNotFound, "this host has no directory"}
+	}
+	for _, field := range d.Header() {
+		w.Header().Set(field[0], field[1])
+	}
+	_, _ = w.Write(d.Served.Body()) // the client has gone
 	return nil
 }
 

@@ -85,6 +85,7 @@ func newHandler(stopping context.Context, options Options) *handler {
 func (h *handler) routes() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET "+records.UASIKeysPath+"{selector}", h.answer(h.uasiKey))
+	mux.HandleFunc("GET "+records.DirectoryPath, h.answer(h.directory))
 	mux.HandleFunc("GET "+revlog.CheckpointPath, h.answer(h.checkpoint))
 	mux.HandleFunc("GET /tile/", h.answer(h.tile))
 	mux.HandleFunc("GET "+revlog.KeyPath+"{id}", h.answer(h.saipKey))

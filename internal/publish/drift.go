@@ -111,21 +111,20 @@ func repair(ch *change.Change, z *change.Zone, d drift) error {
 	if now := node.Set(d.Want.Type); !d.revoked && (now.TTL != d.Want.TTL || !slices.EqualFunc(now.Data, d.Want.Data, slices.Equal)) {
 		return nil // keyzone itself has changed it since
 	}
-	id, err := ch.Holder(name)
-	if err != nil {
+	ids, err := ch.Holders(name)
+	if err != nil || !d.revoked && slices.ContainsFunc(ids, func(id *change.Identity) bool { return id.Withheld != nil }) {
 		return err
 	}
-	if id != nil && id.Withheld != nil && !d.revoked {
-		return nil
-	}
 	var holder zone.Name
-	if id != nil && !isCut(d.Want.Type) && z.Publishes(id) {
-		holder = id.Name
-	}
-	if holder != "" && len(d.Edit.Add) > 0 {
-		id.Republish()
-		if err := ch.Publish(id); err != nil {
-			return err
+	for _, id := range ids {
+		if isCut(d.Want.Type) || !z.Publishes(id) {
+			continue
+		}
+		if holder = id.Name; len(d.Edit.Add) > 0 {
+			id.Republish()
+			if err := ch.Publish(id); err != nil {
+				return err
+			}
 		}
 	}
 	detail := d.String()

@@ -281,7 +281,7 @@ func (s *sending) remember(pending []store.Pending, outcomes []providers.Outcome
 		if isRefusal(outcome.Err) {
 			refused[p.Name] = outcome.Err
 		}
-		if s.sent[sentID{p.Zone, p.ID()}] = p.Stamp; slices.ContainsFunc(plainRecords(outcome.Foreign), keyrecord.IsLive) {
+		if s.sent[sentID{p.Zone, p.ID()}] = p.Stamp; slices.ContainsFunc(plainRecords(outcome.Foreign), keyrecord.Admits) {
 			s.strangers[p.Name] = true
 		}
 	}

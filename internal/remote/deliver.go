@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -78,6 +79,9 @@ func (r *run) deliver(ctx context.Context, orders renewal.Orders, private []byte
 		r.Note(r.identity, "warning: "+err.Error())
 	}
 	if r.Given = want; !orders.Active || !r.Signing {
+		if orders.Directory != nil && !bytes.Equal(r.Key, private) {
+			r.Former = append(r.Former, r.Key)
+		}
 		r.Key, r.Next, r.Signing = private, nil, true
 		r.Note(r.identity, "signs with the "+describe(want.Info))
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/gofrs/flock"
 
 	"github.com/keyzone/keyzone/internal/atomicfile"
+	"github.com/keyzone/keyzone/internal/directory"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/internal/renewal"
@@ -35,6 +36,8 @@ type memory struct {
 	Key     []byte `json:"key,omitempty"`
 	Signing bool   `json:"signing,omitempty"`
 	Next    []byte `json:"next,omitempty"`
+	// Former holds the Web Bot Auth keys that drain, and so still sign their directory.
+	Former [][]byte `json:"former,omitempty"`
 	// Joining is a first key that the controller may or may not have got.
 	Joining []byte `json:"joining,omitempty"`
 	// Token is the hash of the token that the last join used.
@@ -60,6 +63,7 @@ type run struct {
 	identity   string
 	controller *controller
 	challenge  string
+	signatures []directory.Signature
 }
 
 func memoryPath(dir, identity string) string {

@@ -24,7 +24,7 @@ func (r *run) follow(ctx context.Context) (reply renewal.Reply, err error) {
 	} else if r.Key == nil {
 		return reply, fault.WithHint(errors.New("its join was cut off before the controller had the key"), "run the same `keyzone join` again")
 	}
-	const mostSteps = 8 // a rotation has three
+	const mostSteps = 8 // a rotation has five at most
 	for range mostSteps {
 		reply, err = r.ask(ctx, "")
 		if refusal, ok := errors.AsType[*renewal.Refusal](err); ok && refusal.Ended != "" {
@@ -45,7 +45,7 @@ func (r *run) ask(ctx context.Context, failure string) (renewal.Reply, error) {
 	if err != nil {
 		return renewal.Reply{}, err
 	}
-	return r.send(ctx, r.Key, renewal.Request{Signing: r.Signing, Next: offer, Failure: failure})
+	return r.send(ctx, r.Key, renewal.Request{Signing: r.Signing, Next: offer, Failure: failure, Directory: r.signatures})
 }
 
 // send counts a request before it leaves, and repeats it if it lacked the challenge.
@@ -122,6 +122,9 @@ func (r *run) obey(ctx context.Context, orders renewal.Orders) (again bool, err 
 			return false, err
 		}
 	}
+	if err := r.signDirectory(orders.Directory); err != nil {
+		return false, err
+	}
 	if orders.Sign != nil {
 		private := r.Key
 		if holds(r.Next, orders.Sign.PublicKey) {
@@ -138,7 +141,7 @@ func (r *run) obey(ctx context.Context, orders renewal.Orders) (again bool, err 
 		}
 	}
 	if orders.Make == nil {
-		return false, nil
+		return len(r.signatures) > 0, nil
 	}
 	if r.Next, err = generate(ctx, *orders.Make); err == nil {
 		r.Note(r.identity, "made the next key")
@@ -159,7 +162,7 @@ func (r *run) stop(ctx context.Context, refusal *renewal.Refusal) error {
 	if refusal.Ended == renewal.Removed {
 		return cmp.Or(r.withdraw(ctx, refusal.Ended), fmt.Errorf("%w, so its key is out of the folder until it is declared again", refusal))
 	}
-	r.Key, r.Next, r.Signing, r.Ended = nil, nil, false, refusal.Ended
+	r.Key, r.Next, r.Former, r.Signing, r.Ended = nil, nil, nil, false, refusal.Ended
 	if saved, withdrawn := r.save(), r.withdraw(ctx, r.Ended); saved != nil || withdrawn != nil {
 		return errors.Join(refusal, saved, withdrawn)
 	}

@@ -17,6 +17,7 @@ import (
 	"encoding/json"
 	"errors"
 
+	"github.com/keyzone/keyzone/internal/directory"
 	"github.com/keyzone/keyzone/internal/keyfolder"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
@@ -56,6 +57,8 @@ type Request struct {
 	Next *Offer `json:"next,omitempty"`
 	// Failure says why the last key could not be put in the folder.
 	Failure string `json:"failure,omitempty"`
+	// Directory holds the signatures that the last orders asked for.
+	Directory []directory.Signature `json:"directory,omitempty"`
 }
 
 // Offer is a new key. Proof is its own signature of OfferText, and Prev the old key's signature of it, for ApertoID.
@@ -105,6 +108,17 @@ type Orders struct {
 	Pending string `json:"pending,omitempty"`
 	// Stay is true during a change in place, in which the old key does not verify.
 	Stay bool `json:"stay,omitempty"`
+	// Directory is set for Web Bot Auth.
+	Directory *DirectoryOrders `json:"directory,omitempty"`
+}
+
+// DirectoryOrders is what a Web Bot Auth directory needs of a signer.
+type DirectoryOrders struct {
+	Origin string `json:"origin"`
+	// Listed holds the identity's public keys. A signer keeps an old key while it is there, to sign the directory with.
+	Listed [][]byte `json:"listed"`
+	// Sign holds the signatures that are asked for.
+	Sign []directory.Signature `json:"sign,omitempty"`
 }
 
 // Version is the same for as long as the orders are.

@@ -111,7 +111,7 @@ func (r *revocation) noteCopies(ch *change.Change, zoneID int64, found []zone.Re
 		if node, err = z.Node(found[i].Name); err == nil && node.SignedUntil != 0 {
 			r.result.SignedUntil = times.Later(r.result.SignedUntil, time.Unix(node.SignedUntil, 0).UTC())
 		}
-		r.copyTTL = max(r.copyTTL, found[i].TTL)
+		r.copyTTL, r.protocols[keyrecord.ProtocolOf(found[i])] = max(r.copyTTL, found[i].TTL), true
 		r.result.Unsigned = r.result.Unsigned || z.Signing == nil && z.Hosting.Signing != store.Signed
 	}
 	return err

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
@@ -35,7 +36,9 @@ type Result struct {
 	// Confirmed is true once every server has been seen without the keys.
 	Confirmed bool                   `json:"confirmed"`
 	Zones     []observe.Confirmation `json:"zones"`
-	Took      time.Duration          `json:"-"`
+	// Directories lists the Web Bot Auth directories that had the keys.
+	Directories []Directory   `json:"directories,omitempty"`
+	Took        time.Duration `json:"-"`
 	// CachedUntil is when honest caches have forgotten the keys. If the revocation
 	// is unconfirmed, it is what would hold if the last server caught up now.
 	CachedUntil time.Time `json:"cached_until"`
@@ -75,6 +78,7 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 			watched := slices.Clone(batch)
 			for i := 0; err == nil && i < len(ids); i++ {
 				id := ids[i]
+				r.protocols[id.Spec.Protocol] = true
 				result.CachedUntil, result.SignedUntil = times.Later(result.CachedUntil, id.CachedUntil(ch.Now)), times.Later(result.SignedUntil, id.SignedUntil)
 				if rotation.NextDelivery(&id.Identity.Identity).Due(ch.Now) {
 					deliveries = append(deliveries, id.Name)
@@ -88,7 +92,7 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 			if err != nil {
 				return err
 			}
-			pending, err := ch.Tx.PendingFor(watched...)
+			pending, err := ch.PendingFor(watched...)
 			for _, p := range pending {
 				open[p.Zone] = open[p.Zone] || p.Urgent
 			}
@@ -100,8 +104,14 @@ func (r *revocation) measure(ctx context.Context) (deliveries []zone.Name, err e
 		}
 	}
 	for _, name := range r.run.Strangers() {
-		notes[fmt.Sprintf("a record that keyzone did not publish stays at %s; to revoke it too: keyzone revoke --unmanaged %[1]s", name.Bare())] = true
+		how := "--unmanaged " + name.Bare()
+		if !keyrecord.IsKeyName(name) && !keyrecord.IsPolicyName(name) { // an MCP record has no name of its own
+			how = "--key, and the value of its p"
+		}
+		notes[fmt.Sprintf("a record that keyzone did not publish stays at %s; to revoke it too: keyzone revoke %s", name.Bare(), how)] = true
 	}
+	r.widenForSessions(notes)
+	r.measureDirectories(notes)
 	r.measureWellKnown(ctx, uasiDomains, notes)
 	err = r.measureZones(ctx, open, notes)
 	for _, note := range slices.Sorted(maps.Keys(notes)) {
@@ -147,6 +157,18 @@ func (r *revocation) measureZones(ctx context.Context, open map[int64]bool, note
 		r.result.Zones = append(r.result.Zones, confirmation)
 	}
 	return nil
+}
+
+// widenForSessions adds the time for which a verifier honours a key that it has seen.
+func (r *revocation) widenForSessions(notes map[string]bool) {
+	var longest time.Duration
+	for protocol := range r.protocols {
+		session, caveat := selectors.AfterRevocation(protocol)
+		if longest = max(longest, session); caveat != "" {
+			notes[caveat] = true
+		}
+	}
+	r.result.CachedUntil = r.result.CachedUntil.Add(longest)
 }
 
 // widenForCopies moves the result's bounds out to those of an identity's copies.

@@ -13,6 +13,7 @@ import (
 	"github.com/keyzone/keyzone/internal/schedule"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -67,8 +68,9 @@ type revocation struct {
 	revokedTwice []zone.Name
 	// unsearched is true if a provider that may hold a copy of the key could not be read.
 	unsearched bool
-	// copyTTL is the longest of the revoked records that belong to no identity.
-	copyTTL uint32
+	// copyTTL is the longest of the revoked records that belong to no identity, and protocols holds theirs.
+	copyTTL   uint32
+	protocols map[records.Protocol]bool
 }
 
 // Revoke is the kill switch. Once a name is in the result it stays revoked,
@@ -83,7 +85,7 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 	if err != nil {
 		return nil, err
 	}
-	r := &revocation{Revoker: k, Request: request, touched: map[int64]bool{}}
+	r := &revocation{Revoker: k, Request: request, touched: map[int64]bool{}, protocols: map[records.Protocol]bool{}}
 	r.result.rest, r.run = r, k.scheduler.Begin(schedule.Options{Wait: request.Wait, Priority: store.Urgent})
 
 	// Commit, ahead of every other writer. A state that went back in time must not reuse a serial.
@@ -100,10 +102,11 @@ func (k *Revoker) Revoke(ctx context.Context, request Request) (*Result, error) 
 	defer time.AfterFunc(promptConfirmation, release).Stop()
 
 	// Publish and observe, each zone on its own, until all its servers agree or the wait is over.
-	start, awaitFiles := k.state.Uptime(), r.startRemovingFiles(ctx)
+	start, awaitFiles, awaitDirectories := k.state.Uptime(), r.startRemovingFiles(ctx), r.startConfirmingDirectories(ctx)
 	for more := true; more; more = r.commitFurtherKeys(ctx, choice) {
 		r.fail(r.untilConfirmed(ctx))
 	}
+	awaitDirectories()
 	r.result.Took = k.state.Uptime() - start
 	awaitFiles()
 

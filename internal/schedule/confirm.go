@@ -151,6 +151,9 @@ func (s *Scheduler) RunFor(ctx context.Context, names []zone.Name, wait time.Dur
 			}
 		}
 		_, err := r.confirmAll(ctx, confirming, func(_ *store.Tx, z *store.Zone) (bool, error) { return unseen[z.ID], nil })
+		if err == nil && unseen[0] { // they have no zone
+			_, err = r.publishDirectories(ctx)
+		}
 		if err := cmp.Or(err, r.crew.drain()); err != nil {
 			return false, err
 		}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/wellknown"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -32,6 +34,8 @@ type Run struct {
 	// served holds the zones that keyzone serves, as they were at the commit servedAt.
 	served   []*store.Zone
 	servedAt int64
+	// published is where each Web Bot Auth directory stands.
+	published []wellknown.Outcome
 
 	mu          sync.Mutex
 	failures    []error
@@ -133,6 +137,9 @@ func (r *Run) waitFor(z *store.Zone) *wait {
 func (r *Run) waitLeft() (left time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if slices.ContainsFunc(r.published, func(o wellknown.Outcome) bool { return o.Lagging != "" && o.Answered && o.Failure == nil }) {
+		left = r.options.Wait - r.waited
+	}
 	for id, result := range r.zones {
 		if _, putOff := r.putOff[id]; len(result.Lagging) > 0 && !r.failedZones[id] && !putOff {
 			w := r.waits[id]

@@ -22,6 +22,7 @@ import (
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/internal/wellknown"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -30,11 +31,12 @@ type Scheduler struct {
 	// OnZoneFailure, if set, is called each time that work on a zone fails.
 	OnZoneFailure func(zone.Name)
 
-	state     *state.State
-	publisher *publish.Publisher
-	observer  *observe.Observer
-	deliverer *delivery.Deliverer
-	logger    *slog.Logger
+	state       *state.State
+	publisher   *publish.Publisher
+	observer    *observe.Observer
+	deliverer   *delivery.Deliverer
+	directories *wellknown.Directories
+	logger      *slog.Logger
 	// nextLook is the uptime at which a server next asks every secondary for its serial.
 	nextLook atomic.Int64
 	suspect  atomic.Bool
@@ -45,7 +47,10 @@ type Scheduler struct {
 
 // New gives a scheduler. logger hears of trouble that does not fail the work at hand.
 func New(s *state.State, publisher *publish.Publisher, observer *observe.Observer, logger *slog.Logger) *Scheduler {
-	return &Scheduler{state: s, publisher: publisher, observer: observer, deliverer: delivery.New(s), logger: logger, parents: parentWatch{asked: map[int64]time.Duration{}}}
+	return &Scheduler{
+		state: s, publisher: publisher, observer: observer, deliverer: delivery.New(s),
+		directories: wellknown.NewDirectories(s), logger: logger, parents: parentWatch{asked: map[int64]time.Duration{}},
+	}
 }
 
 // Options says how far a run goes.
@@ -103,6 +108,7 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 		r.takeSteps,
 		r.maintainZones,
 		r.confirmZones,
+		r.publishDirectories,
 		r.deliverDue,
 	)
 	if err != nil {
@@ -132,6 +138,7 @@ func (r *Run) report(ctx context.Context) (Report, error) {
 	for _, id := range slices.Sorted(maps.Keys(results)) {
 		report.Notes = append(report.Notes, results[id].Notes...)
 	}
+	r.reportDirectories(&report)
 	var lastGood time.Time
 	err := r.state.Read(ctx, func(ch *change.Change) error {
 		zones, err := ch.Tx.ZonesUnconfirmed()

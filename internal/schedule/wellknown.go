@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/keyzone/keyzone/internal/observe"
 	"github.com/keyzone/keyzone/internal/wellknown"
 )
 
@@ -19,4 +20,23 @@ func (r *Run) exportKeys(ctx context.Context) error {
 	defer r.mu.Unlock()
 	r.failures = append(r.failures, slices.DeleteFunc(failures, func(err error) bool { return err == nil })...)
 	return ctx.Err()
+}
+
+// publishDirectories leaves them to a later run than a quick one, whose server does not listen yet.
+func (r *Run) publishDirectories(ctx context.Context) (progressed bool, err error) {
+	if !r.options.Quick {
+		r.published, err = r.directories.Publish(ctx)
+	}
+	return slices.ContainsFunc(r.published, func(outcome wellknown.Outcome) bool { return outcome.Progressed }), err
+}
+
+func (r *Run) reportDirectories(report *Report) {
+	for _, outcome := range r.published {
+		if outcome.Failure != nil {
+			report.Failures = append(report.Failures, outcome.Failure)
+		}
+		if outcome.Lagging != "" {
+			report.Unconfirmed = append(report.Unconfirmed, observe.Confirmation{Zone: outcome.Domain, Host: "its directory", Servers: 1, Lagging: []string{outcome.Lagging}})
+		}
+	}
 }

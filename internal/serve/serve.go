@@ -163,10 +163,12 @@ func (d *Daemon) listenPublic(ctx context.Context) (err error) {
 	d.follower.looked = d.log.Wake
 	d.follower.mu.Unlock()
 	d.public, err = public.Listen(public.Options{State: d.state, Log: d.log, Listener: d.options.Server.Public, Replica: d.options.Replica, Logger: d.logger})
-	if err == nil {
-		d.logger.Info("serving keys to the public", "url", d.public.URL)
+	if err != nil {
+		return err
 	}
-	return err
+	d.logger.Info("serving keys to the public", "url", d.public.URL)
+	d.entry.PublicURL = d.public.URL // directories are read back there
+	return d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
 }
 
 // Local gives an address at which this machine reaches the nameserver.

@@ -176,6 +176,9 @@ func answer(ch *change.Change, id *change.Identity, request renewal.Request) (re
 	if err := ch.Advance(id); err != nil {
 		return renewal.Reply{}, err
 	}
+	if err := takeSignatures(ch, id, request.Directory); err != nil {
+		return renewal.Reply{}, err
+	}
 	key := id.Find(request.Public().Fingerprint())
 	if key == nil || !key.Live() {
 		return renewal.Reply{}, ended(renewal.Retired)

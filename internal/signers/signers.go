@@ -91,6 +91,9 @@ func ordersFor(ch *change.Change, id *change.Identity, key *selectors.Key) (orde
 	case rotation.AwaitSwitch:
 		sign = next
 	}
+	if orders.Directory, err = directoryOrders(ch, id); err != nil {
+		return orders, err
+	}
 	if orders.Deliver = signersDelivery(id); sign != nil {
 		info, err := delivery.Describe(id, *sign)
 		orders.Sign, orders.Kept, orders.Active = &info, id.LabelsInService(sign.Label), sign.State == selectors.Active

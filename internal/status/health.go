@@ -16,10 +16,11 @@ import (
 
 // Health is the state of every zone, and of keyzone itself.
 type Health struct {
-	Now         time.Time `json:"now"`
-	LastGoodRun time.Time `json:"last_good_run,omitzero"`
-	Zones       []Zone    `json:"zones"`
-	Problems    []string  `json:"problems,omitempty"`
+	Now         time.Time   `json:"now"`
+	LastGoodRun time.Time   `json:"last_good_run,omitzero"`
+	Zones       []Zone      `json:"zones"`
+	Directories []Directory `json:"directories,omitempty"`
+	Problems    []string    `json:"problems,omitempty"`
 	// RolledBack is true while the state is known to have gone back in time.
 	RolledBack bool `json:"rolled_back,omitempty"`
 }
@@ -97,8 +98,16 @@ func ReadHealth(ctx context.Context, s *state.State) (health Health, err error) 
 		if len(events) > 0 && ch.Now.Sub(events[0].At) > time.Hour {
 			health.Problems = append(health.Problems, "the on_event hook has not taken an event of "+events[0].At.Format(time.RFC3339))
 		}
+		if health.Directories, err = describeDirectories(ch); err != nil {
+			return err
+		}
+		for _, d := range health.Directories {
+			for _, problem := range d.problems {
+				health.Problems = append(health.Problems, fmt.Sprintf("the directory of %s: %s", d.Domain.Bare(), problem))
+			}
+		}
 		zones, err := ch.AllZones()
-		if len(zones) == 0 {
+		if len(zones)+len(health.Directories) == 0 {
 			health.Problems = append(health.Problems, "the state has no zone, since no apply has succeeded")
 		}
 		for i := 0; err == nil && i < len(zones); i++ {

@@ -221,7 +221,11 @@ func identityProblems(id *selectors.Identity, now time.Time) (problems []string)
 		problems = append(problems, id.Failure.Cause)
 	}
 	if id.Unseen() {
-		problems = append(problems, "a change is not yet confirmed on every nameserver")
+		where := "on every nameserver"
+		if id.Spec.Home() == "" {
+			where = "in its directory"
+		}
+		problems = append(problems, "a change is not yet confirmed "+where)
 	}
 	if key := id.Newest(selectors.Active); key != nil && !key.Expires.IsZero() && key.Expires.Sub(now) < expiryWarning {
 		verb := "expires"

@@ -12,6 +12,8 @@ type Server struct {
 	Remote string `json:"remote,omitempty"`
 	// Public is true if it listens on more than loopback.
 	Public bool `json:"public,omitempty"`
+	// PublicURL is where it answers strangers, if it does.
+	PublicURL string `json:"public_url,omitempty"`
 	// Wake is a loopback address where it takes word of a change, and acknowledges once that is served.
 	Wake string `json:"wake"`
 }

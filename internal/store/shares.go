@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/keyzone/keyzone/dnssec"
+	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -51,12 +52,16 @@ func Share(node *dnssec.Node, source Source) ([]zone.RRset, error) {
 	return unpackAll(field)
 }
 
+// HasShare reports whether a source has put anything at a node.
+func HasShare(node *dnssec.Node, source Source) bool { return sourcesOf(node)&source != 0 }
+
 // WithShare gives a node's RRsets and note once one source's share is replaced.
-// An RRset of several sources has the lowest of their TTLs.
+// An RRset of several sources has the lowest of their TTLs, but keys at a domain itself leave its TTL as the others have it.
 func WithShare(node *dnssec.Node, source Source, share []zone.RRset) (merged []zone.RRset, note []byte, err error) {
 	if others := sourcesOf(node) &^ source; others == 0 && len(share) > 0 {
 		return share, []byte{byte(source)}, nil
 	}
+	var guests []zone.RRset
 	note = []byte{0}
 	for each := FromIdentity; each <= FromUpdate; each <<= 1 {
 		sets := share
@@ -70,10 +75,19 @@ func WithShare(node *dnssec.Node, source Source, share []zone.RRset) (merged []z
 			set.Sigs = nil
 			packed, merged = set.AppendPacked(packed), merge(merged, set)
 		}
+		if _, own := records.Classify(node.Name); each == FromIdentity && !own {
+			merged, guests = nil, merged
+		}
 		if len(sets) > 0 {
 			note[0] |= byte(each)
 			note = appendField(note, packed)
 		}
+	}
+	for _, set := range guests {
+		if at := slices.IndexFunc(merged, func(other zone.RRset) bool { return other.Type == set.Type }); at >= 0 {
+			set.TTL = merged[at].TTL
+		}
+		merged = merge(merged, set)
 	}
 	if count := bits.OnesCount8(note[0]); count < 2 {
 		note = note[:count]

@@ -151,7 +151,7 @@ func (s *Server) describeRevocation(c *call, result *revoke.Result) revokeReply 
 	result.Revoked = slices.DeleteFunc(append([]zone.Name{}, result.Revoked...), func(name zone.Name) bool { return !scope.Has(name) })
 	result.Keys = slices.DeleteFunc(slices.Clone(result.Keys), func(key revoke.Key) bool { return !scope.Has(key.Identity) })
 	if len(result.Revoked) < all {
-		result.Notes = nil
+		result.Notes, result.Directories = nil, nil
 	}
 	if result.Zones == nil || !scope.Unbounded() {
 		result.Zones = []observe.Confirmation{}

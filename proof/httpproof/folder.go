@@ -64,7 +64,7 @@ func (f *folder) refresh() error {
 	if err != nil {
 		return err
 	}
-	key := Key{Record: delivered.Record, Value: delivered.Value, Secret: delivered.RKDF.Master}
+	key := Key{Record: delivered.SignsAs(), Value: delivered.Value, Agent: delivered.Agent, Secret: delivered.RKDF.Master}
 	if delivered.Algorithm == records.KDFHMACSHA256 {
 		key.Secret = delivered.Private
 	} else if key.Signer, err = delivered.Signer(); err != nil {

@@ -1,5 +1,5 @@
 // Package httpproof signs HTTP requests with a key that keyzone publishes, and
-// verifies them against DNS, in SAIP, UASI and ApertoID.
+// verifies them, in SAIP, UASI, ApertoID and Web Bot Auth.
 //
 // A client wraps its transport in a Transport, which takes the key from a
 // delivery folder and follows each rotation. A server wraps its handler in
@@ -7,7 +7,9 @@
 package httpproof
 
 import (
+	"cmp"
 	"crypto"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -19,6 +21,7 @@ import (
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/proof/saip"
 	"github.com/keyzone/keyzone/proof/uasi"
+	"github.com/keyzone/keyzone/proof/webbotauth"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -28,10 +31,13 @@ type Key struct {
 	// Record is the name that publishes the key. It decides the protocol.
 	Record string
 	// Value is the TXT value there. It is needed for a SAIP mac or letter of intent, and for a UASI salt.
+	// For Web Bot Auth, Record is <name>._webbotauth.<domain>.
 	Value string
 	// Signer may be in a token. A UASI kdf-hmac-sha256 key has a Secret instead, and a SAIP agent with RKDF has both.
 	Signer crypto.Signer
 	Secret []byte
+	// Agent is the origin of a Web Bot Auth key's directory. The default is https:// and the domain of Record.
+	Agent string
 }
 
 // SignOptions holds the signer's choices. The zero value works.
@@ -39,9 +45,9 @@ type SignOptions struct {
 	// ID is the SAIP id. With the first label of the domain as the vendor, the
 	// default is <vendor>.agent.<name> for an agent, and <vendor>.vendor for the vendor key.
 	ID string
-	// Fields names the headers that UASI signs beside the method and the URL.
+	// Fields names the headers that UASI and Web Bot Auth sign beside the method and the URL.
 	Fields []string
-	// Format is the form of a UASI signature. The default is FormatField.
+	// Format is the form of a UASI or Web Bot Auth signature. The default is FormatField or FormatString.
 	Format Format
 	// As is a record that delegates to the key, by a CNAME or by ApertoID's include. The signature then names
 	// that record. A bare domain stands for the key's own label there, and so follows a ring of labels.
@@ -50,14 +56,17 @@ type SignOptions struct {
 	rolling *saip.RollingKey
 }
 
-// Format is a form in which UASI signs a request.
+// Format is a form in which a request is signed.
 type Format string
 
-// The formats.
+// The formats of UASI, and those of Signature-Agent in Web Bot Auth.
 const (
 	FormatField   Format = "uasi-signature" // the field of revision -00
 	FormatRFC9421 Format = "rfc9421"        // the profile of revision -01
 	FormatBoth    Format = "both"
+
+	FormatString     Format = "string"     // which every large verifier takes
+	FormatDictionary Format = "dictionary" // that of the present draft
 )
 
 // Current makes a Key a KeySource that never changes.
@@ -65,12 +74,14 @@ func (k Key) Current() (Key, error) { return k, nil }
 
 func (k Key) owner() (records.Owner, error) {
 	name, err := zone.ParseName(k.Record)
-	owner, ok := records.Classify(name)
+	owner, ok := records.ClassifyIdentity(name)
 	switch {
 	case err != nil || !ok || owner.Kind != records.KindKey && owner.Kind != records.KindVendor:
 		return owner, fmt.Errorf("%q is not the name of a key's record", k.Record)
 	case owner.Protocol == records.ProtocolDKIM:
 		return owner, fmt.Errorf("%s is a DKIM key, which signs mail and not requests", k.Record)
+	case owner.Protocol == records.ProtocolMCP:
+		return owner, fmt.Errorf("%s is an MCP key, which logs in at the registry and signs no requests", k.Record)
 	}
 	return owner, nil
 }
@@ -106,8 +117,11 @@ func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Heade
 	if err != nil {
 		return nil, err
 	}
+	if owner.Protocol == records.ProtocolWebBotAuth {
+		return k.signAsBot(owner, r, options)
+	}
 	if options.Format != "" && owner.Protocol != records.ProtocolUASI {
-		return nil, fmt.Errorf("a format is for UASI, and %s is %s", k.Record, owner.Protocol.Title())
+		return nil, fmt.Errorf("a format is for UASI or Web Bot Auth, and %s is %s", k.Record, owner.Protocol.Title())
 	}
 	header, domain := http.Header{}, owner.Domain.Bare()
 	method, target := check.RequestLine(r)
@@ -143,10 +157,21 @@ func (k Key) Sign(r *http.Request, body []byte, options SignOptions) (http.Heade
 	return header, nil
 }
 
-// Apply gives a request the headers from Key.Sign. A UASI signature goes beside any that are there, as a gateway's must.
+func (k Key) signAsBot(owner records.Owner, r *http.Request, options SignOptions) (http.Header, error) {
+	if format := options.Format; format != "" && format != FormatString && format != FormatDictionary {
+		return nil, fmt.Errorf("the format is %q, and for Web Bot Auth must be %s or %s", format, FormatString, FormatDictionary)
+	}
+	if options.As != "" {
+		return nil, errors.New("a Web Bot Auth key is found in its own directory, and no name can delegate to it")
+	}
+	signer := webbotauth.Signer{Agent: cmp.Or(k.Agent, "https://"+owner.Domain.Bare()), Key: k.Signer, Dictionary: options.Format == FormatDictionary, Fields: options.Fields}
+	return signer.Sign(r, time.Now())
+}
+
+// Apply gives a request the headers from Key.Sign. A UASI or Web Bot Auth signature goes beside any that are there, as a gateway's must.
 func Apply(header, signed http.Header) {
 	for name, values := range signed {
-		if strings.EqualFold(name, uasi.Header) || name == httpsig.InputHeader || name == httpsig.SignatureHeader {
+		if strings.EqualFold(name, uasi.Header) || name == httpsig.InputHeader || name == httpsig.SignatureHeader || name == webbotauth.AgentHeader {
 			values = slices.Concat(header[name], values)
 		}
 		header[name] = values

@@ -11,7 +11,7 @@ import (
 
 // Outcome is the judgement of one request.
 type Outcome struct {
-	// Verdicts has one entry for each protocol that the request uses. The one that decided Action is first.
+	// Verdicts has one entry for each protocol that the request uses, and for each Web Bot Auth signature. The one that decided Action is first.
 	Verdicts []proof.Verdict
 	// SAIP holds the class and the violations. It is nil if there is no SAIP header.
 	SAIP *saip.Verdict

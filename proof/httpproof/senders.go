@@ -30,7 +30,10 @@ func parseSenders(names []string) (list senders, _ error) {
 		if err != nil || !check.IsName(plain) {
 			return nil, fmt.Errorf("%q is not a domain or a key's record, in ASCII and with a * only in its first label", given)
 		}
-		owner, isRecord := records.Classify(name)
+		owner, isRecord := records.ClassifyIdentity(name)
+		if owner.Protocol == records.ProtocolWebBotAuth {
+			return nil, fmt.Errorf("a Web Bot Auth request does not name %q; give its domain", given)
+		}
 		if isRecord && owner.Kind != records.KindKey && owner.Kind != records.KindVendor {
 			return nil, fmt.Errorf("%q is the name of a policy; give its domain, or a key's record", given)
 		}

@@ -30,7 +30,7 @@ type Transport struct {
 	SignOptions
 	// Base defaults to http.DefaultTransport.
 	Base http.RoundTripper
-	// MaxBody defaults to DefaultMaxBody. SAIP signs no body, so its bodies stream with no limit.
+	// MaxBody defaults to DefaultMaxBody. SAIP and Web Bot Auth sign no body, so their bodies stream with no limit.
 	MaxBody int64
 	// AllowHTTP lets a signature travel without TLS to a host other than loopback.
 	AllowHTTP bool
@@ -91,7 +91,7 @@ func (t *Transport) sign(r *http.Request, options SignOptions) error {
 		return err
 	}
 	var body []byte
-	if owner.Protocol != records.ProtocolSAIP {
+	if owner.Protocol != records.ProtocolSAIP && owner.Protocol != records.ProtocolWebBotAuth {
 		if body, err = outgoingBody(r, cmp.Or(t.MaxBody, DefaultMaxBody)); err != nil {
 			return err
 		}

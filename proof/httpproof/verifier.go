@@ -15,6 +15,7 @@ import (
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/proof/saip"
 	"github.com/keyzone/keyzone/proof/uasi"
+	"github.com/keyzone/keyzone/proof/webbotauth"
 )
 
 // The errors for a request that is not looked at, beside ErrBodyTooLarge.
@@ -34,6 +35,8 @@ type Options struct {
 	SAIP     saip.Options
 	UASI     uasi.Options
 	ApertoID apertoid.Options
+	// WebBotAuth is verified only if it has a Fetcher or Keys, since that lets a sender choose a host to be contacted.
+	WebBotAuth webbotauth.Options
 
 	// Require turns away every request that proves no identity. Without it, an
 	// unsigned request goes through, and so does a failed one under a lax policy.
@@ -67,12 +70,13 @@ type Options struct {
 	ObserveError func(r *http.Request, status int, err error)
 }
 
-// Verifier checks requests in all three protocols, with one resolver and one replay cache. It is safe for concurrent use.
+// Verifier checks requests in all the protocols, with one resolver and one replay cache. It is safe for concurrent use.
 type Verifier struct {
 	options     Options
 	saip        *saip.Verifier
 	uasi        *uasi.Verifier
 	apertoid    *apertoid.Verifier
+	bots        *webbotauth.Verifier
 	allow, deny senders
 }
 
@@ -104,7 +108,10 @@ func NewVerifier(options Options) (*Verifier, error) {
 	if v.apertoid, err = apertoid.NewVerifier(config, options.ApertoID); err != nil {
 		return nil, err
 	}
-	return v, nil
+	if options.WebBotAuth.Fetcher != nil || len(options.WebBotAuth.Keys) > 0 {
+		v.bots, err = webbotauth.NewVerifier(config, options.WebBotAuth)
+	}
+	return v, err
 }
 
 func remoteAddr(r *http.Request) netip.Addr {
@@ -120,8 +127,12 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	}
 	hasUASI, hasApertoID := uasi.Signed(r.Header), len(r.Header[apertoidKey]) > 0
 	unseen := v.options.BodyUnseen != nil && v.options.BodyUnseen(r)
+	var hasBot, botSignsBody bool
+	if v.bots != nil {
+		hasBot, botSignsBody = webbotauth.Signed(r.Header)
+	}
 	var body []byte
-	if (hasUASI || hasApertoID) && !unseen {
+	if (hasUASI || hasApertoID || botSignsBody) && !unseen {
 		var err error
 		if body, err = bufferBody(r, v.options.MaxBody); err != nil {
 			return Outcome{}, err
@@ -146,6 +157,9 @@ func (v *Verifier) Verify(r *http.Request) (Outcome, error) {
 	if hasApertoID {
 		request := apertoid.Request{Method: method, Target: target, Body: body, BodyUnseen: unseen, AgentURL: ask(v.options.AgentURL, r)}
 		outcome.Verdicts = append(outcome.Verdicts, v.apertoid.Verify(ctx, single(r, apertoidKey), request))
+	}
+	if hasBot {
+		outcome.Verdicts = append(outcome.Verdicts, v.bots.Verify(ctx, webbotauth.Request{Request: r, Body: body, BodyUnseen: unseen})...)
 	}
 	v.decide(&outcome)
 	return outcome, nil

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"bytes"
+	"context"
 	"crypto"
 	"net/http"
 	"net/http/httptest"
@@ -34,10 +35,18 @@ func presentWorld() *prooftest.World {
 }
 
 // wantCause verifies a request with a new verifier. No cause means a proved sender.
+// botDirectory lists the first key at every origin.
+type botDirectory struct{}
+
+func (botDirectory) Fetch(context.Context, string) (proof.Document, error) {
+	jwk, err := records.JWK{Key: prooftest.Public(first)}.Render()
+	return proof.Document{Status: http.StatusOK, Header: http.Header{"Content-Type": {records.DirectoryType}}, Body: []byte(`{"keys":[` + jwk + `]}`)}, err
+}
+
 func wantCause(t *testing.T, world *prooftest.World, list List, record string, key crypto.Signer, cause proof.Cause) proof.Verdict {
 	t.Helper()
 	options := httpproof.Options{Config: proof.Config{Resolver: world, Revocations: list}}
-	options.SAIP.Vendors, options.SAIP.Registry = map[string]string{"example": "example.com"}, list
+	options.SAIP.Vendors, options.SAIP.Registry, options.WebBotAuth.Fetcher = map[string]string{"example": "example.com"}, list, botDirectory{}
 	request := httptest.NewRequest(http.MethodGet, "https://api.example.org/a", nil)
 	httpproof.Apply(request.Header, prooftest.Must(httpproof.Key{Record: record, Signer: key}.Sign(request, nil, httpproof.SignOptions{})))
 	verdict := prooftest.Must(prooftest.Must(httpproof.NewVerifier(options)).Verify(request)).Verdicts[0]
@@ -66,7 +75,7 @@ func TestEveryProtocolAsksTheLog(t *testing.T) {
 		re := []*fake{foreign, own}[i]
 		re.revoke(public)
 		re.sync(list[i], "")
-		for _, record := range []string{agent, "_saip.example.com", "bot._uasi.example.com", "bot._apertoid.example.com", "lent._apertoid.example.net"} {
+		for _, record := range []string{agent, "_saip.example.com", "bot._uasi.example.com", "bot._apertoid.example.com", "lent._apertoid.example.net", "bot._webbotauth.example.com"} {
 			wantCause(t, world, list, record, first, cause)
 		}
 		mails := prooftest.Must(uasi.NewVerifier(proof.Config{Resolver: world, Revocations: list}, uasi.Options{}))

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"encoding/hex"
 	"fmt"
 	"os"
 	"os/exec"
@@ -35,8 +36,8 @@ func (s *site) makeToken() {
 	}
 }
 
-// privateKeys counts the token's private keys, and fails if one could leave it.
-func (s *site) privateKeys() int {
+// privateKeys counts the token's private keys that have the attributes, and fails if one could leave it.
+func (s *site) privateKeys(attributes ...*pkcs11.Attribute) int {
 	s.t.Helper()
 	check := func(err error) {
 		s.t.Helper()
@@ -54,7 +55,7 @@ func (s *site) privateKeys() int {
 	session, err := module.OpenSession(slots[0], pkcs11.CKF_SERIAL_SESSION)
 	check(err)
 	check(module.Login(session, pkcs11.CKU_USER, "1234"))
-	check(module.FindObjectsInit(session, []*pkcs11.Attribute{pkcs11.NewAttribute(pkcs11.CKA_CLASS, pkcs11.CKO_PRIVATE_KEY)}))
+	check(module.FindObjectsInit(session, append(attributes, pkcs11.NewAttribute(pkcs11.CKA_CLASS, pkcs11.CKO_PRIVATE_KEY))))
 	keys, _, err := module.FindObjects(session, 100)
 	check(err)
 	for _, key := range keys {
@@ -137,6 +138,11 @@ domains: {example.com: {uasi: {keys: {a: {algorithm: %s, deliver: {dir: a}, %[1]
 		s := start(quirks, "ed25519")
 		s.must("apply")
 		s.must("proof", "sign", "a", "--method", "GET", "--url", "https://example.net/")
+		delivered := decode[struct{ PKCS11 struct{ ID string } }](t, s.read("a/key.json")).PKCS11.ID
+		id, _ := hex.DecodeString(delivered)
+		if s.privateKeys(pkcs11.NewAttribute(pkcs11.CKA_ID, id)) != 1 {
+			t.Errorf("with %q, another program would find no key by the ID %s", quirks, delivered)
+		}
 		before := s.privateKeys()
 		if s.must("revoke", "a"); before != 3 || s.privateKeys() != 2 {
 			t.Errorf("with %q, the token held %d keys, and then %d", quirks, before, s.privateKeys())

@@ -1,0 +1,58 @@
+package status
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/zone"
+)
+
+// Directory is one Web Bot Auth directory as `status` shows it.
+type Directory struct {
+	Domain    zone.Name `json:"domain"`
+	URL       string    `json:"url"`
+	Keys      int       `json:"keys"`
+	Confirmed bool      `json:"confirmed"`
+	// Expires is when the first of its signatures lapses.
+	Expires time.Time `json:"signatures_expire,omitzero"`
+
+	problems []string
+}
+
+func describeDirectories(ch *change.Change) (all []Directory, _ error) {
+	stored, err := ch.Tx.Directories()
+	for _, d := range stored {
+		members, err := ch.DirectoryMembers(d.Domain)
+		if err != nil {
+			return nil, err
+		}
+		shown := Directory{Domain: d.Domain, URL: d.Origin + records.DirectoryPath, Keys: len(d.Served.Keys), Confirmed: d.Confirmed.Equal(d.Changed)}
+		if !shown.Confirmed {
+			shown.problems = append(shown.problems, "a change is unconfirmed; "+cmp.Or(d.Lagging, "run `keyzone rotate`"))
+		}
+		if d.Unsigned != "" {
+			shown.problems = append(shown.problems, d.Unsigned)
+		}
+		for _, name := range d.Awaited(members, ch.Now) {
+			shown.problems = append(shown.problems, fmt.Sprintf("a change waits for the signature of %s; run `keyzone renew` on its machine", name.Bare()))
+		}
+		const shortest = 7 * 24 * time.Hour
+		for _, m := range members {
+			entry := d.Served.Find(m.Key.Public)
+			if entry == nil || !m.Needed {
+				continue
+			}
+			if entry.Expires.Sub(ch.Now) < shortest {
+				shown.problems = append(shown.problems, fmt.Sprintf("the signature of %s is missing or about to lapse; run `keyzone rotate`, or `keyzone renew` for a remote key", m.Identity.Bare()))
+			}
+			if shown.Expires.IsZero() || entry.Expires.Before(shown.Expires) {
+				shown.Expires = entry.Expires
+			}
+		}
+		all = append(all, shown)
+	}
+	return all, err
+}
