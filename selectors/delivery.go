@@ -34,8 +34,12 @@ type Delivery struct {
 
 // Equal reports whether both deliver alike.
 func (d Delivery) Equal(other Delivery) bool {
-	return d.Dir == other.Dir && slices.Equal(d.Run, other.Run) && d.Format == other.Format && slices.Equal(d.Domains, other.Domains) &&
-		d.Owner == other.Owner && d.Group == other.Group && d.Mode == other.Mode
+	return d.Dir == other.Dir && slices.Equal(d.Run, other.Run) && slices.Equal(d.Domains, other.Domains) && d.SameAccess(other)
+}
+
+// SameAccess reports whether both give a signer their files in one form, and under the same permissions.
+func (d Delivery) SameAccess(other Delivery) bool {
+	return d.Format == other.Format && d.Owner == other.Owner && d.Group == other.Group && d.Mode == other.Mode
 }
 
 // Receipt records a delivery.

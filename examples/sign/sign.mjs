@@ -23,7 +23,7 @@ export function readKey(folder) {
 
 export function signRequest(key, method, address, body = "") {
   if (key.algorithm !== "ed25519") throw new Error(`this example signs with ed25519, and not with ${key.algorithm}`);
-  const url = new URL(address), target = url.pathname + url.search;
+  const url = new URL(address), target = url.href.slice(url.origin.length).split("#")[0]; // url.search drops a bare ?
   const time = Math.floor(Date.now() / 1000), nonce = randomBytes(8).toString("hex");
   const signed = (bytes, secret = key.secret) => sign(null, Buffer.from(bytes), secret).toString("base64");
   const digest = (encoding) => createHash("sha256").update(body).digest(encoding);

@@ -37,7 +37,7 @@ def read_key(folder: str, tries: int = 3) -> tuple[dict[str, str], Ed25519Privat
 def sign_request(folder: str, method: str, address: str, body: bytes = b"") -> dict[str, str]:
     key, secret = read_key(folder)
     url, method, domain, label = urlsplit(address), method.upper(), key["domain"], key["label"]
-    target = (url.path or "/") + ("?" + url.query if url.query else "")
+    target = (url.path or "/") + ("?" + url.query if "?" in address.partition("#")[0] else "")
     now, nonce, digest = int(time.time()), secrets.token_hex(8), hashlib.sha256(body)
 
     def signed(text: bytes, by: Ed25519PrivateKey = secret) -> str:

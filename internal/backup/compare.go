@@ -45,7 +45,7 @@ func (r *restore) compareWithDNS(ctx context.Context) error {
 		found[i].Notes, found[i].Absent, found[i].serials = nil, nil, map[zone.Name]uint32{}
 		group.Go(func() error { return found[i].compareZone(ctx, z) })
 	}
-	err := cmp.Or(group.Wait(), r.compareDirectories(ctx))
+	err := cmp.Or(group.Wait(), r.compareDirectories(ctx), r.noteRemoteSigners(ctx))
 	for i, z := range zones {
 		r.Notes, r.Absent = append(r.Notes, found[i].Notes...), append(r.Absent, found[i].Absent...)
 		if z.Config.Served() {
@@ -83,6 +83,16 @@ func (r *restore) compareZone(ctx context.Context, z *store.Zone) error {
 			return err
 		}
 	}
+}
+
+func (r *restore) noteRemoteSigners(ctx context.Context) error {
+	return r.staged.Store().Read(ctx, func(tx *store.Tx) error {
+		ids, err := tx.DeclaredIdentities()
+		if ids = slices.DeleteFunc(ids, func(id *store.Identity) bool { return !id.Spec.Remote || !id.InService() }); len(ids) > 0 {
+			r.note("a remote signer that has changed its key since the backup no longer verifies, and must join again; run `keyzone renew` on the machine of each, such as that of %s", ids[0].Name.Bare())
+		}
+		return err
+	})
 }
 
 // compareDirectories finds the Web Bot Auth keys that have left their directories.

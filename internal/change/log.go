@@ -147,10 +147,12 @@ func (ch *Change) entriesFor(uses []store.KeyUse, keyless []*store.Identity) (en
 		}
 	}
 	for _, id := range keyless {
-		for _, entry := range revokedIn(id) {
-			if entry.Kind != revlog.Keyless || ch.Now.Sub(entry.At) > revlog.KeylessFor {
+		told := map[string]bool{}
+		for _, entry := range slices.Backward(revokedIn(id)) { // a name that was revoked twice gets its latest
+			if entry.Kind != revlog.Keyless || ch.Now.Sub(entry.At) > revlog.KeylessFor || told[entry.Record] {
 				continue
 			}
+			told[entry.Record] = true
 			if id.Revocation == nil {
 				entry.Kind, entry.At = revlog.Reinstated, ch.Now
 			}

@@ -14,7 +14,12 @@ import (
 // The caller bars the key with RevokeKeys.
 func (ch *Change) RevokeOnly(id *Identity, fingerprint store.Fingerprint, reason string) error {
 	isIt := func(key selectors.Key) bool { return store.FingerprintOf(key.PublicKey()) == fingerprint }
-	others := slices.ContainsFunc(id.Keys, func(key selectors.Key) bool { return key.Live() && !isIt(key) }) || id.Withheld != nil && len(id.Withheld.Later) > 0
+	// A remote key that this one has offered may be the thief's, and ends with it.
+	offered := func(key selectors.Key) bool {
+		parent := id.Find(key.Parent)
+		return key.State == selectors.Pending && parent != nil && isIt(*parent)
+	}
+	others := slices.ContainsFunc(id.Keys, func(key selectors.Key) bool { return key.Live() && !isIt(key) && !offered(key) }) || id.Withheld != nil && len(id.Withheld.Later) > 0
 	if !others && slices.ContainsFunc(id.Keys, selectors.Key.Live) {
 		_, err := ch.Revoke([]*Identity{id}, reason)
 		return err

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -229,7 +231,7 @@ func (a *app) printIdentities(ids []status.Identity, view *statusView, total int
 			rows = append(rows, []string{name, "", "", map[bool]string{true: "revoked", false: "no key yet"}[id.Revoked], next})
 		}
 		for _, key := range slices.Backward(keys) {
-			rows = append(rows, []string{name, key.Record.Label(), fmt.Sprintf("%s %.8s", key.Algorithm, key.Fingerprint), string(key.State), next})
+			rows = append(rows, []string{name, shortRecord(key.Record), fmt.Sprintf("%s %.8s", key.Algorithm, key.Fingerprint), string(key.State), next})
 			name, next = "", ""
 		}
 	}
@@ -243,6 +245,14 @@ func (a *app) printIdentities(ids []status.Identity, view *statusView, total int
 	if total > console.Screenful && total > listed {
 		a.Say("and %d more; name some, as in `keyzone status 'crawler-*'`, or use --json", total-listed)
 	}
+}
+
+// shortRecord gives a record's selector, which may have dots, or its whole name if it has none.
+func shortRecord(name zone.Name) string {
+	if owner, ok := records.ClassifyIdentity(name); ok {
+		return cmp.Or(owner.Label, name.Label())
+	}
+	return name.Bare()
 }
 
 func (a *app) printNotes(view *statusView) {

@@ -69,6 +69,8 @@ func CheckDelivery(protocol records.Protocol, domain string, to selectors.Delive
 	switch {
 	case to.Mode != 0 && checkMode(to.Mode) != nil:
 		return checkMode(to.Mode)
+	case to.Group != "" && to.Owner == "" && to.Mode != 0 && to.Mode&0o040 == 0:
+		return fmt.Errorf("the mode %04o keeps the group %s from reading the key; write 0640", to.Mode, to.Group)
 	case to.Format == "":
 		return nil
 	case to.Format != selectors.OpenDKIM && to.Format != selectors.Rspamd:
@@ -97,7 +99,7 @@ func (all *declarations) claimFolder(identity Identity, at *node) {
 	switch theirs := other.Spec.Deliver; {
 	case !shared || to.Format == "" || theirs.Format == "":
 		claim(all, all.folders, to.Dir, identity, at, "the folder "+to.Dir)
-	case to.Format != theirs.Format || to.Owner != theirs.Owner || to.Group != theirs.Group || to.Mode != theirs.Mode:
+	case !to.SameAccess(theirs):
 		all.fail(at, "give them the same format, owner, group and mode, or each its own folder", fmt.Sprintf("the folder %s is declared otherwise on line %d", to.Dir, other.At.Line))
 	}
 	if to.Format == selectors.Rspamd {

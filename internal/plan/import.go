@@ -88,7 +88,7 @@ func (p *Planner) Import(ctx context.Context, cfg *config.Config, origin zone.Na
 		result.Notes = append(result.Notes, "a key under `public_key` stays with its holder; to have keyzone rotate and deliver it, name its private key with --keys")
 	}
 	if len(result.Adopted) > 0 && cfg.Zones[at].Served() {
-		result.Notes = append(result.Notes, "when you add this, remove the adopted records from "+cfg.Zones[at].File+", or they are served beside keyzone's own")
+		result.Notes = append(result.Notes, "when you add this, remove the adopted records from "+cfg.Zones[at].File+", or those that are not taken over with --keys are served beside keyzone's own")
 	}
 	return result, err
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -116,7 +117,9 @@ func find(ch *change.Change, origin zone.Name) (hosts []*store.Zone, names []zon
 	identities, failure := z.IdentityNames()
 	prefixes := map[zone.Name]bool{}
 	for _, name := range identities {
-		if owner, ok := records.Classify(name); ok {
+		if owner, ok := records.ClassifyIdentity(name); ok && selectors.PlaceOf(owner.Protocol) == selectors.AtDomain {
+			prefixes[owner.Domain] = true
+		} else if ok {
 			for name.Parent() != owner.Domain && name != origin {
 				name = name.Parent()
 			}

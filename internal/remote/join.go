@@ -3,9 +3,11 @@ package remote
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -100,6 +102,9 @@ func (s *Signer) checkTerms(in Invitation, terms renewal.Terms, known []string) 
 	if err := config.CheckDelivery(terms.Protocol, terms.Domain, to); err != nil {
 		return err
 	}
+	if err := s.checkSharing(terms, to, known); err != nil && to.Format != "" {
+		return err
+	}
 	if held, err := keyfolder.ReadInfo(s.Dir); err == nil && (to.Format == "" || !(keyfolder.Folder{Delivery: to}).HasTables()) {
 		known = append(known, held.Identity)
 	} else if to.Format != "" {
@@ -107,6 +112,27 @@ func (s *Signer) checkTerms(in Invitation, terms renewal.Terms, known []string) 
 	}
 	if other := slices.IndexFunc(known, func(identity string) bool { return identity != terms.Identity }); other >= 0 {
 		return fmt.Errorf("%s belongs to %s, and only a mail server's tables can be shared", s.Dir, known[other])
+	}
+	return nil
+}
+
+// checkSharing keeps one identity from changing how the mail server reads the others' tables.
+func (s *Signer) checkSharing(terms renewal.Terms, to selectors.Delivery, known []string) error {
+	for _, identity := range known {
+		var other memory
+		text, _ := os.ReadFile(memoryPath(s.Dir, identity))
+		if identity == terms.Identity || json.Unmarshal(text, &other) != nil || other.Given == nil {
+			continue
+		}
+		theirs := other.Given.To
+		if !to.SameAccess(theirs) {
+			return fmt.Errorf("%s has joined %s with another format, owner, group or mode, and the two would share its tables; give the same flags", identity, s.Dir)
+		}
+		for _, domain := range append([]string{terms.Domain}, to.Domains...) {
+			if to.Format == selectors.Rspamd && (domain == other.Given.Info.Domain || slices.Contains(theirs.Domains, domain)) {
+				return fmt.Errorf("rspamd's map holds one selector for each domain, and in %s that of %s is %s", s.Dir, domain, identity)
+			}
+		}
 	}
 	return nil
 }

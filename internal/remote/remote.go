@@ -11,7 +11,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 
@@ -88,22 +90,58 @@ func (s *Signer) renew(ctx context.Context, identity string) (orders renewal.Rep
 	}
 }
 
-// Watch renews until ctx ends, or every identity has. It asks for news at each interval, and tells failed of trouble that it will try again.
+// Watch renews until ctx ends, or every identity has. It asks for news at each interval, and takes on the identities that
+// join meanwhile. It tells failed of trouble that it will try again, and of an identity that ends before the others.
 func (s *Signer) Watch(ctx context.Context, interval time.Duration, failed func(error)) []error {
-	return s.each(func(identity string) error {
-		last := ""
-		err := s.watch(ctx, identity, interval, func(_ renewal.Orders, err error) bool {
-			if err != nil && err.Error() != last && !errors.Is(err, ErrEnded) {
-				failed(fmt.Errorf("%s: %w", identity, err))
+	var watchers sync.WaitGroup
+	var mu sync.Mutex
+	// last holds each watched identity's latest error, and untold those that have ended since the last look.
+	last, untold := map[string]error{}, []error(nil)
+	ctx, stop := context.WithCancel(ctx)
+	defer watchers.Wait()
+	defer stop()
+	follow := func(identity string) {
+		// One that has ended is watched on, since it may join again.
+		_ = s.watch(ctx, identity, interval, func(_ renewal.Orders, err error) bool {
+			mu.Lock()
+			defer mu.Unlock()
+			before := last[identity]
+			if err != nil {
+				err = fmt.Errorf("%s: %w", identity, err)
 			}
-			last = fmt.Sprint(err)
-			return errors.Is(err, ErrEnded)
+			if ended := errors.Is(err, ErrEnded); ended && !errors.Is(before, ErrEnded) {
+				untold = append(untold, err)
+			} else if err != nil && !ended && fmt.Sprint(before) != err.Error() {
+				failed(err)
+			}
+			last[identity] = err
+			return false
 		})
-		if errors.Is(err, ErrEnded) {
-			return err
+	}
+	for {
+		identities, err := joined(s.Dir)
+		if err != nil {
+			return []error{err}
 		}
-		return nil
-	})
+		mu.Lock()
+		for _, identity := range identities {
+			if _, watched := last[identity]; !watched {
+				last[identity] = nil
+				watchers.Go(func() { follow(identity) })
+			}
+		}
+		ended, some := untold, slices.ContainsFunc(slices.Collect(maps.Values(last)), func(err error) bool { return !errors.Is(err, ErrEnded) })
+		for i := 0; some && i < len(ended); i++ {
+			failed(ended[i])
+		}
+		untold = nil
+		if mu.Unlock(); !some {
+			return ended
+		}
+		if s.sleep(ctx, min(interval, time.Second)) != nil {
+			return nil
+		}
+	}
 }
 
 // watch renews whenever the orders have changed, until done says so. Once a minute it does in any case, to be seen.
@@ -114,7 +152,9 @@ func (s *Signer) watch(ctx context.Context, identity string, interval time.Durat
 			return cmp.Or(context.Cause(ctx), err)
 		}
 		if err != nil {
-			pause = min(max(2*pause, interval), max(interval, 15*time.Second))
+			if pause = min(max(2*pause, interval), max(interval, 15*time.Second)); errors.Is(err, ErrEnded) {
+				pause = interval // that took no request
+			}
 			_ = s.sleep(ctx, pause)
 			continue
 		}

@@ -63,7 +63,7 @@ func admit(ch *change.Change, request renewal.Request) (*change.Identity, *selec
 		key = id.Find(request.Public().Fingerprint())
 	}
 	if key == nil || key.Custody != selectors.Remote {
-		return nil, nil, refuse(http.StatusForbidden, "the controller does not know this key as one of that identity")
+		return nil, nil, refuse(http.StatusForbidden, "the controller does not know this key as one of that identity; if its state was restored, run `keyzone join` with a new token")
 	}
 	if ending := endingOf(id, key); ending != "" && (!hasMovedOn(id, key) || key.State == selectors.Revoked) {
 		return nil, nil, ended(ending)

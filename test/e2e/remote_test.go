@@ -328,3 +328,41 @@ func TestAJoinNeedsItsTokenAndItsKey(t *testing.T) {
 	send(http.StatusForbidden, 1, "other._uasi.example.com", token)
 	send(http.StatusOK, 1, "hooks._uasi.example.com", token)
 }
+
+func TestAWatcherTakesOnWhatJoinsItsFolderLater(t *testing.T) {
+	t.Parallel()
+	const key = "{custody: remote, algorithm: ed25519, ttl: 1}"
+	s := newWebSite(t, "", quickSite+"    dkim: {keys: {a: "+key+", b: "+key+"}}\n  shop.example.com:\n    dkim: {keys: {c: "+key+"}}\n")
+	s.serve()
+	s.must(s.joining("a._domainkey", "mail", "--format", "rspamd")...)
+	watcher := s.keepRunning("", "renew", "--dir", "mail", "--watch", "--interval", "100ms")
+	mustContain(t, s.exits(2, s.joining("b._domainkey", "mail", "--format", "rspamd")...), "one selector for each domain")
+	mustContain(t, s.exits(2, s.joining("c._domainkey.shop", "mail", "--format", "opendkim")...), "give the same flags")
+	mustContain(t, s.exits(2, s.joining("c._domainkey.shop", "mail", "--format", "rspamd", "--mode", "0400")...), "give the same flags")
+	for round := 1; round <= 2; round++ {
+		s.must(s.joining("c._domainkey.shop", "mail", "--format", "rspamd")...)
+		mustContain(t, s.read("mail/selectors.map"), "shop.example.com")
+		s.must("revoke", "c")
+		testenv.Eventually(t, "the revoked key to leave the map", func() error {
+			if held := s.read("mail/selectors.map"); strings.Contains(held, "shop.example.com") {
+				return errors.New(held)
+			}
+			return nil
+		})
+		watcher.awaitLog("no longer signs", 1)
+		s.must("reinstate", "c")
+	}
+}
+
+func TestRevokingARemoteKeyEndsTheOneThatItOffered(t *testing.T) {
+	t.Parallel()
+	s := newWebSite(t, "", quickSite+"    saip: {agents: {a: {custody: remote, ttl: 600}}}\n")
+	s.serve()
+	s.must(s.joining("a._saip", "signer")...)
+	s.must("rotate", "a")
+	s.renewUntil("signer", "a", "active pending")
+	mustLack(t, s.must("revoke", "--key", "signer/key.pem", "--yes"), "still work")
+	if states := s.states("a"); states != "revoked revoked" {
+		t.Error(states)
+	}
+}
