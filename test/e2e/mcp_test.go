@@ -72,7 +72,7 @@ func (h *hosted) apex(ttl time.Duration) (values []string) {
 }
 
 func TestMCPKeysStandAmongOtherPeoplesValues(t *testing.T) {
-	onHosts(t, allKinds, func(t *testing.T, h *hosted) {
+	onHosts(t, slices.Concat(allKinds, laterKinds), func(t *testing.T, h *hosted) {
 		const ttl, login = 2 * time.Hour, 5 * time.Minute
 		for _, value := range []string{spf, strings.ReplaceAll(mcpValue(1), " ", ""), mcpValue(2)} {
 			h.put("@", ttl, value)

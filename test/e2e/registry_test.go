@@ -160,7 +160,7 @@ func TestARevocationOutrunsTheGatewaysCache(t *testing.T) {
 		return exchange(t, http.MethodGet, following.url+"/a", "Host: api.example.org\n"+fresh, "")
 	})
 	following.want(signed["bot"][2], "403", "key_revoked")
-	mustContain(t, following.output(), "trust_tier=registry-signed")
+	following.awaitLog("trust_tier=registry-signed", 1)
 	awaitPart(t, "pass: signed by bot", func() string {
 		return s.run("GET /a HTTP/1.1\nHost: api.example.org\n"+fresh, "proof", "verify", "--resolver", noResolver, "--vendor", "example=example.com",
 			"--registry", s.url, "--registry-key", s.must("registry", "key")).String()
