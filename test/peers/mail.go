@@ -30,15 +30,16 @@ func Rspamd(t testing.TB, settings string) *Daemon {
 	t.Helper()
 	d := newDaemon(t, "rspamd", "")
 	config := fmt.Sprintf(`options { filters = "dkim"; map_watch_interval = 0.5s; disable_hyperscan = true; disable_monitoring = true; tempdir = %[3]q; hs_cache_dir = %[3]q;
-  url_tld = "/usr/share/rspamd/effective_tld_names.dat"; dns { nameserver = ["127.0.0.1:1"]; } }
+  url_tld = %[4]q; dns { nameserver = ["127.0.0.1:1"]; } }
 logging { type = "console"; level = "info"; }
+lang_detection { languages_enable = ["en"]; }
 actions { reject = 15; }
 modules { path = "/usr/share/rspamd/plugins/dkim_signing.lua"; }
 dkim { }
 dkim_signing {
 %[1]s}
 worker "rspamd_proxy" { bind_socket = %[2]q; count = 1; milter = true; upstream "local" { default = true; self_scan = true; } }
-`, settings, d.Addr, d.Dir)
+`, settings, d.Addr, d.Dir, d.shared("suffixes.dat", "com\nnet\norg\n")) // compiling the whole list can take over a minute
 	if os.Geteuid() == 0 {
 		d.command = append(d.command, "-u", "_rspamd", "-g", "_rspamd")
 	}
