@@ -71,7 +71,9 @@ func (ch *Change) saveDirectories() error {
 		for i := 0; err == nil && i < len(settings.Directories); i++ {
 			var d *directory.Directory
 			if d, err = ch.Directory(settings.Directories[i].Domain); err == nil && (restored || len(fields.Differing(d.Directory, settings.Directories[i])) > 0) {
-				d.Declare(settings.Directories[i], ch.Now)
+				if d.Declare(settings.Directories[i], ch.Now); restored {
+					d.StartAfter(d.Changed, ch.Now)
+				}
 			}
 		}
 		if err != nil {

@@ -83,6 +83,7 @@ func parse(path string, text []byte) (*Config, error) {
 	config.Settings.Public = BeyondLoopback(slices.Concat(config.Server.Listen, config.Server.TLS.Listen))
 	config.Zones = d.zones(top, config.Settings)
 	d.domains(top.get("domains"), config)
+	d.keepKeysUnexported(top.get("domains"), config)
 	if len(config.Zones) == 0 && len(config.Settings.Directories) == 0 {
 		d.fail(root, "write a zone under `zones:`, or run `keyzone init DOMAIN` for a starter file", "the configuration has no zones")
 	}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/netip"
 	"net/url"
+	"path/filepath"
+	"strconv"
 	"strings"
 
 	"github.com/keyzone/keyzone/records"
@@ -53,11 +55,26 @@ func (all *declarations) directory(domain zone.Name, f fields, maxAge uint32) Di
 	return d
 }
 
+// keepKeysUnexported refuses a private key in a folder that a web server reads.
+func (d *decoder) keepKeysUnexported(at *node, config *Config) {
+	for _, directory := range config.Settings.Directories {
+		for _, identity := range config.Identities {
+			dir := identity.Spec.Deliver.Dir
+			if within, err := filepath.Rel(directory.Dir, dir); directory.Dir != "" && dir != "" && err == nil && filepath.IsLocal(within) {
+				d.fail(at, "give the export a folder of its own", fmt.Sprintf("the private key of %s would be in %s, which is exported for a web server", identity.Name.Bare(), directory.Dir))
+			}
+		}
+	}
+}
+
 // setURL takes the domain itself, with any port, or the address of a server to ask for it.
 func (d *Directory) setURL(text string) error {
 	u, err := url.Parse(strings.TrimSuffix(text, records.DirectoryPath))
 	if err != nil || u.Hostname() == "" || u.User != nil || u.RawQuery != "" || strings.Trim(u.Path, "/") != "" || u.Scheme != "https" && u.Scheme != "http" {
 		return fmt.Errorf("%q is not the URL of a host, or of its directory", text)
+	}
+	if _, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && err != nil {
+		return fmt.Errorf("%s is not a port", u.Port())
 	}
 	host := strings.ToLower(u.Hostname())
 	ip, notIP := netip.ParseAddr(host)

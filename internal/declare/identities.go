@@ -146,6 +146,10 @@ func (p *Planner) planIdentity(identity config.Identity) {
 			p.Refused = append(p.Refused, keyrecord.Taken(name))
 			return
 		}
+		if err := p.obstacleAtDomain(identity); err != nil {
+			p.Refused = append(p.Refused, err)
+			return
+		}
 	}
 	if id == nil {
 		p.note(Add, "identity", identity.Name, describeSpec(identity.Spec))

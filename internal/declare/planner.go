@@ -47,7 +47,7 @@ type Options struct {
 	StateFolder string
 	// Taken holds the names at which a provider has a record that a new one would spoil.
 	Taken map[zone.Name]bool
-	// Listings holds the providers' zones in which a key is to be adopted.
+	// Listings holds the providers' zones in which a key is to be adopted, or to stand at a domain below the apex.
 	Listings map[zone.Name]Listing
 }
 

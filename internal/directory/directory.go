@@ -35,12 +35,17 @@ type Directory struct {
 	Changed   time.Time `json:"changed"`
 	Exported  time.Time `json:"exported,omitzero"`
 	Confirmed time.Time `json:"confirmed,omitzero"`
+	// Earlier holds the latest times at which it changed, in order. An edition of another time is that of a lost state.
+	Earlier []time.Time `json:"earlier,omitempty"`
 	// Lagging says why it is not confirmed, and Unsigned why a key that keyzone holds could not sign.
 	Lagging  string `json:"lagging,omitempty"`
 	Unsigned string `json:"unsigned,omitempty"`
 	// Due is when a signature has to be made again.
 	Due time.Time `json:"due,omitzero"`
 }
+
+// EditionHeader dates what a host serves, so that a state that went back in time is noticed there.
+const EditionHeader = "Keyzone-Edition"
 
 // Edition is one list of keys.
 type Edition struct {
@@ -91,6 +96,7 @@ func (e Edition) lists(other Edition) bool {
 func (d *Directory) Header() Fields {
 	fields := Fields{
 		{"Content-Type", records.DirectoryType}, {"Cache-Control", fmt.Sprintf("max-age=%d", d.MaxAge)}, {httpsig.DigestHeader, httpsig.Digest(d.Served.Body())},
+		{EditionHeader, d.Changed.UTC().Format(time.RFC3339Nano)},
 	}
 	var inputs, values []string
 	for _, entry := range d.Served.Keys {
@@ -151,6 +157,24 @@ func (d *Directory) Touch(now time.Time) {
 	if d.Changed = d.Changed.Add(time.Nanosecond); now.After(d.Changed) {
 		d.Changed = now
 	}
+	const kept = 32
+	if len(d.Earlier) == 0 || !d.Made(d.Changed) {
+		d.Earlier = append(d.Earlier[max(0, len(d.Earlier)-kept+1):], d.Changed)
+	}
+}
+
+// Made reports whether an edition is one of this state's, or too old to tell. One transaction's editions lie nanoseconds apart.
+func (d *Directory) Made(edition time.Time) bool {
+	return len(d.Earlier) == 0 || edition.Before(d.Earlier[0]) ||
+		slices.ContainsFunc(d.Earlier, func(at time.Time) bool { return !edition.Before(at) && edition.Sub(at) < time.Millisecond })
+}
+
+// StartAfter forgets the earlier editions, once the directory has been compared with one that it did not make.
+func (d *Directory) StartAfter(edition, now time.Time) {
+	if d.Earlier = nil; edition.After(d.Changed) {
+		d.Changed = edition
+	}
+	d.Touch(now)
 }
 
 // Declare changes the settings. Under another origin, every key has to sign again.

@@ -180,21 +180,36 @@ func isPublic(address netip.Addr) bool {
 
 // Lifetime gives how much longer a response may be kept, or otherwise if Cache-Control does not say (RFC 9111 §4.2).
 func (r Response) Lifetime(otherwise time.Duration) time.Duration {
-	seconds := func(text string) time.Duration {
-		number, _ := strconv.ParseUint(strings.Trim(text, `" `), 10, 31) // too large gives the largest, and malformed 0
-		return time.Duration(number) * time.Second
+	return max(r.maxAge(otherwise, slices.Min)-seconds(r.Header.Get("Age")), 0)
+}
+
+// Longest gives how long any cache, a shared one too, may serve a fresh copy of the response.
+func (r Response) Longest(otherwise time.Duration) time.Duration {
+	shared, stale := append(r.directive("s-maxage"), r.maxAge(otherwise, slices.Max)), append(r.directive("stale-while-revalidate"), 0)
+	return slices.Max(shared) + slices.Max(stale)
+}
+
+func (r Response) maxAge(otherwise time.Duration, pick func([]time.Duration) time.Duration) time.Duration {
+	if len(r.directive("no-store"))+len(r.directive("no-cache")) > 0 {
+		return 0
 	}
-	var lifetimes []time.Duration
+	if stated := r.directive("max-age"); len(stated) > 0 {
+		return pick(stated)
+	}
+	return otherwise
+}
+
+// directive gives each value that Cache-Control has under a name.
+func (r Response) directive(wanted string) (values []time.Duration) {
 	for directive := range strings.SplitSeq(strings.ToLower(strings.Join(r.Header.Values("Cache-Control"), ",")), ",") {
-		switch name, value, _ := strings.Cut(strings.TrimSpace(directive), "="); name {
-		case "no-store", "no-cache":
-			return 0
-		case "max-age":
-			lifetimes = append(lifetimes, seconds(value))
+		if name, value, _ := strings.Cut(strings.TrimSpace(directive), "="); name == wanted {
+			values = append(values, seconds(value))
 		}
 	}
-	if len(lifetimes) > 0 {
-		otherwise = slices.Min(lifetimes)
-	}
-	return max(otherwise-seconds(r.Header.Get("Age")), 0)
+	return values
+}
+
+func seconds(text string) time.Duration {
+	number, _ := strconv.ParseUint(strings.Trim(text, `" `), 10, 31) // too large gives the largest, and malformed 0
+	return time.Duration(number) * time.Second
 }

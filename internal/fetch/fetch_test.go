@@ -100,3 +100,13 @@ func TestLifetime(t *testing.T) {
 		}
 	}
 }
+
+func TestLongest(t *testing.T) {
+	for control, want := range map[string]time.Duration{
+		"": 3600, "max-age=60, max-age=30": 60, "max-age=2, s-maxage=900": 900, "max-age=60, s-maxage=1": 60, "max-age=2, stale-while-revalidate=900": 902, "no-store": 0,
+	} {
+		if got := (Response{Header: http.Header{"Cache-Control": {control}, "Age": {"10"}}}).Longest(time.Hour); got != want*time.Second {
+			t.Errorf("%q: %s", control, got)
+		}
+	}
+}

@@ -24,6 +24,7 @@ import (
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -168,15 +169,16 @@ func (i *Import) adopt(draft *config.Draft, candidates []zone.Record, revoked ke
 	}
 }
 
-// listForAdoptions reads the providers' zones in which a key is to be taken over.
-func (p *Planner) listForAdoptions(ctx context.Context, cfg *config.Config) (map[zone.Name]declare.Listing, error) {
+// listForNewKeys reads the providers' zones in which a key is to be taken over, or to stand at a domain that may not exist yet.
+func (p *Planner) listForNewKeys(ctx context.Context, cfg *config.Config) (map[zone.Name]declare.Listing, error) {
 	homes, adopting := map[zone.Name]*config.Zone{}, map[zone.Name]bool{}
 	for _, z := range cfg.Zones {
 		homes[z.Name] = &z
 	}
 	err := p.state.Read(ctx, func(ch *change.Change) error {
 		for _, identity := range cfg.Identities {
-			if home := config.HomeIn(homes, identity.Spec.Home()); home != nil && identity.Spec.Adopt.File != "" && !home.Served() {
+			home := config.HomeIn(homes, identity.Spec.Home())
+			if home != nil && !home.Served() && (identity.Spec.Adopt.File != "" || identity.Spec.Place() == selectors.AtDomain && identity.Spec.Domain != home.Name) {
 				id, err := ch.Identity(identity.Name)
 				if err != nil {
 					return err

@@ -72,7 +72,7 @@ func (p *Planner) Preview(ctx context.Context, declaration *declare.Declaration,
 			return err
 		}
 		err = difference.ListDueWork()
-		plan.take(difference)
+		plan.take(difference, declaration.Config)
 		return err
 	})
 	if err == nil {
@@ -114,7 +114,7 @@ func (p *Planner) Apply(ctx context.Context, declaration *declare.Declaration, o
 		if err := difference.Complete(); err != nil {
 			return err
 		}
-		plan.take(difference)
+		plan.take(difference, declaration.Config)
 		return ch.CheckMaster()
 	})
 	return plan, err
@@ -129,13 +129,18 @@ func (p *Planner) look(ctx context.Context, declaration *declare.Declaration, op
 		comparison.Arrivals, err = p.lookAtArrivals(ctx, declaration.Config)
 	}
 	if err == nil {
-		comparison.Listings, err = p.listForAdoptions(ctx, declaration.Config)
+		comparison.Listings, err = p.listForNewKeys(ctx, declaration.Config)
 	}
 	return comparison, err
 }
 
-func (p *Plan) take(difference *declare.Planner) {
+func (p *Plan) take(difference *declare.Planner, cfg *config.Config) {
 	p.Items, p.Warnings = difference.Items, difference.Warnings
+	for _, d := range cfg.Settings.Directories {
+		if d.Dir != "" && d.URL == "" && cfg.Server.Public.Address != "" {
+			p.Warnings = append(p.Warnings, "the directory of "+d.Domain.Bare()+" is read back at keyzone's own listener; if a static host serves its export, name that host under `url`, or a rotation may have a gap")
+		}
+	}
 	for _, refusal := range difference.Refused {
 		p.Refused = append(p.Refused, refusal.Error())
 	}

@@ -59,7 +59,7 @@ func (s *Session) list(ctx context.Context, seen *look) (*listing, error) {
 	if err := s.unlessDown(seen.zone, func() error { return s.fetch(ctx, seen, l) }); err != nil {
 		return nil, err
 	}
-	if err := s.compare(ctx, &l.comparison, l.Engine, seen.wants, seen.pending); err != nil {
+	if err := s.compare(ctx, &l.comparison, l.Engine, withListedTTLs(seen.zone, seen.wants, l.listed), seen.pending); err != nil {
 		return nil, err
 	}
 	hidden := l.findCuts(seen.zone.Name(), seen.wants)

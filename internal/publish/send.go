@@ -203,6 +203,9 @@ func (s *sending) sendNames(ctx context.Context, names []zone.Name, urgent bool)
 	if err == nil && s.opened == nil && len(wants) > 0 {
 		s.opened, err = s.host(ctx, s.zone)
 	}
+	if err == nil {
+		err = s.takeServedTTLs(ctx, s.zone, wants, urgent)
+	}
 	if err != nil || len(wants) == 0 {
 		return err
 	}

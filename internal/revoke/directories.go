@@ -2,6 +2,9 @@ package revoke
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
 	"fmt"
 	"maps"
 	"slices"
@@ -25,6 +28,7 @@ type Directory struct {
 
 	// empty is true if it has no key left, and unsigned if one that it has lacks its signature.
 	empty, unsigned bool
+	unread          []string
 }
 
 // startConfirmingDirectories works beside DNS, and on each directory by itself.
@@ -53,7 +57,7 @@ func (r *revocation) confirmDirectory(ctx context.Context, domain zone.Name) (Di
 	publisher, start := wellknown.NewDirectories(r.state), r.state.Uptime()
 	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
 		outcome := publisher.PublishOne(ctx, domain, store.Urgent)
-		result := Directory{Domain: domain, URL: outcome.URL, Lagging: outcome.Lagging, empty: len(outcome.Keys) == 0}
+		result := Directory{Domain: domain, URL: outcome.URL, Lagging: outcome.Lagging, empty: len(outcome.Keys) == 0, unread: outcome.Unread}
 		result.unsigned = slices.ContainsFunc(slices.Collect(maps.Values(outcome.Keys)), time.Time.IsZero)
 		if outcome.Keys != nil && outcome.Err == nil {
 			if err := r.state.Read(ctx, func(ch *change.Change) (err error) {
@@ -86,10 +90,32 @@ func stillListed(ch *change.Change, reading wellknown.Reading) (string, error) {
 
 func (r *revocation) measureDirectories(notes map[string]bool) {
 	for _, d := range r.result.Directories {
+		for _, dir := range d.unread {
+			notes[fmt.Sprintf("a host that serves the files in %s was not checked, and has the key until it loads them anew; `url` names the host to check", dir)] = true
+		}
 		if r.result.Confirmed = r.result.Confirmed && d.Confirmed; d.Confirmed && d.empty {
 			notes[fmt.Sprintf("the directory of %s is now empty, which Cloudflare may take for an error and so keep the old key; `keyzone reinstate` adds a new one", d.Domain.Bare())] = true
 		} else if d.Confirmed && d.unsigned {
 			notes[fmt.Sprintf("some keys of %s have not signed its new directory, and Cloudflare ignores those; run `keyzone renew` on the machines that hold them", d.Domain.Bare())] = true
 		}
 	}
+}
+
+// fingerprintsOfKeyID finds the keys that Web Bot Auth signatures, and so a CDN's log, name by a `keyid`.
+func (k *Revoker) fingerprintsOfKeyID(ctx context.Context, keyID string) (found []string, _ error) {
+	if len(keyID) != base64.RawURLEncoding.EncodedLen(sha256.Size) {
+		return nil, nil
+	}
+	err := k.state.Store().Read(ctx, func(tx *store.Tx) error {
+		declared, err := tx.DeclaredIdentities()
+		for _, id := range declared {
+			for _, key := range id.Keys {
+				if id.Spec.Place() == selectors.InDirectory && key.PublicKey().Thumbprint() == keyID {
+					found = append(found, hex.EncodeToString([]byte(store.FingerprintOf(key.PublicKey()))))
+				}
+			}
+		}
+		return err
+	})
+	return found, err
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/publish"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -36,7 +37,10 @@ type chosenKey struct {
 
 // chooseKey finds a key in the state. Only if it is not there, or for a dry run, are the providers searched before the commit.
 func (k *Revoker) chooseKey(ctx context.Context, request Request, choice *Choice) error {
-	starts, err := fingerprintsOf(request.Key)
+	starts, err := k.fingerprintsOfKeyID(ctx, request.Key)
+	if err == nil && len(starts) == 0 {
+		starts, err = fingerprintsOf(request.Key)
+	}
 	if err != nil {
 		return err
 	}
@@ -137,6 +141,20 @@ func writtenCopies(ch *change.Change, use store.KeyUse) ([]zone.Record, error) {
 	return slices.DeleteFunc(keyrecord.Split(written), func(record zone.Record) bool { return !slices.Contains(keyrecord.Fingerprints(record), use.Key) }), err
 }
 
+// apexBeyondFile gives the TXT records that DNS shows at the apex of a zone whose provider is only a part of its file.
+func (k *Revoker) apexBeyondFile(ctx context.Context, z *store.Zone, inFile []zone.Record) []zone.Record {
+	if z.Config.Provider.Path == "" || z.Config.ConfirmedByFile() != "" {
+		return nil
+	}
+	_, replies, ok := k.observer.Sample(ctx, z, "", []providers.Key{{Name: z.Name(), Type: dns.TypeTXT}})
+	if !ok {
+		return nil
+	}
+	return slices.DeleteFunc(replies[0].Set.Records(), func(served zone.Record) bool {
+		return slices.ContainsFunc(inFile, func(r zone.Record) bool { return r.Name == served.Name && slices.Equal(r.Data, served.Data) })
+	})
+}
+
 // searchProviders lists every provider's zone for records with the key that keyzone did not publish.
 func (k *Revoker) searchProviders(ctx context.Context, key *chosenKey, fits func(store.Fingerprint) bool) error {
 	const atOnce, patience = 16, time.Minute
@@ -157,6 +175,9 @@ func (k *Revoker) searchProviders(ctx context.Context, key *chosenKey, fits func
 			limited, cancel := context.WithTimeout(ctx, patience)
 			defer cancel()
 			listed, err := session.Strange(limited, z)
+			if len(key.uses) == 0 {
+				listed = append(listed, k.apexBeyondFile(limited, z, listed)...)
+			}
 			mu.Lock()
 			defer mu.Unlock()
 			if err != nil {

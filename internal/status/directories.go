@@ -3,10 +3,12 @@ package status
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -19,6 +21,9 @@ type Directory struct {
 	// Expires is when the first of its signatures lapses.
 	Expires time.Time `json:"signatures_expire,omitzero"`
 
+	// Revoking counts the identities with a revoked key whose latest change has not been read back.
+	Identities, Revoked, Revoking int `json:"-"`
+
 	problems []string
 }
 
@@ -30,6 +35,18 @@ func describeDirectories(ch *change.Change) (all []Directory, _ error) {
 			return nil, err
 		}
 		shown := Directory{Domain: d.Domain, URL: d.Origin + records.DirectoryPath, Keys: len(d.Served.Keys), Confirmed: d.Confirmed.Equal(d.Changed)}
+		ids, err := ch.Sharing(selectors.InDirectory, d.Domain)
+		if shown.Identities = len(ids); err != nil {
+			return nil, err
+		}
+		for _, id := range ids {
+			if id.Revocation != nil {
+				shown.Revoked++
+			}
+			if id.Unseen() && slices.ContainsFunc(id.Keys, func(key selectors.Key) bool { return key.State == selectors.Revoked }) {
+				shown.Revoking++
+			}
+		}
 		if !shown.Confirmed {
 			shown.problems = append(shown.problems, "a change is unconfirmed; "+cmp.Or(d.Lagging, "run `keyzone rotate`"))
 		}

@@ -88,6 +88,9 @@ func (c collector) collect(out metrics.Sink) {
 			out.Gauge("key_expiry_seconds", "Time until the first active key of a declared identity expires.", expires.Sub(health.Now).Seconds(), "zone", z.Name.Bare())
 		}
 	}
+	for _, d := range health.Directories {
+		c.directory(out, d, health.Now)
+	}
 	out.Gauge("problems", "Problems of the state, its zones and its declared identities.", float64(problems))
 }
 
@@ -108,6 +111,16 @@ func (c collector) zone(out metrics.Sink, z status.Zone, now time.Time) {
 	}
 	if z.DNSSEC != nil && !z.DNSSEC.Expires.IsZero() {
 		out.Gauge("signature_expiry_seconds", "Time before which no signature of the zone expires.", z.DNSSEC.Expires.Sub(now).Seconds(), "zone", name)
+	}
+}
+
+func (collector) directory(out metrics.Sink, d status.Directory, now time.Time) {
+	name := d.Domain.Bare()
+	out.Gauge("directory_identities", "Identities of a Web Bot Auth directory.", float64(d.Identities), "domain", name)
+	out.Gauge("directory_unconfirmed", "Whether its latest change has not been read back.", metrics.Bit(!d.Confirmed), "domain", name)
+	out.Gauge("directory_unconfirmed_revocations", "Its identities whose revoked keys it may still list.", float64(d.Revoking), "domain", name)
+	if !d.Expires.IsZero() {
+		out.Gauge("directory_signature_expiry_seconds", "Time until the first of its signatures lapses.", d.Expires.Sub(now).Seconds(), "domain", name)
 	}
 }
 

@@ -137,6 +137,12 @@ func (v *view) summarise(health status.Health, declared []status.Identity) {
 			v.Problems = append(v.Problems, z.Name.Bare()+": "+problem)
 		}
 	}
+	for _, d := range health.Directories {
+		sum.Identities, sum.Revoked = sum.Identities+d.Identities, sum.Revoked+d.Revoked
+		if !d.Expires.IsZero() && (sum.SignaturesExpire.IsZero() || d.Expires.Before(sum.SignaturesExpire)) {
+			sum.SignaturesExpire = d.Expires
+		}
+	}
 	for _, id := range declared {
 		for _, problem := range id.Problems {
 			v.Problems = append(v.Problems, id.Name.Bare()+": "+problem)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"sync"
 	"time"
@@ -52,6 +51,8 @@ type Outcome struct {
 	// Lagging says why it is not confirmed. Failure is trouble on this side.
 	Lagging string
 	Failure error
+	// Unread lists the exported folders whose hosts were not asked.
+	Unread []string
 	// Progressed is true if an identity's wait has begun.
 	Progressed bool
 }
@@ -106,7 +107,12 @@ func (p *Directories) PublishOne(ctx context.Context, domain zone.Name, priority
 	if d.Unsigned != "" {
 		outcome.Failure = errors.Join(outcome.Failure, errors.New(d.Unsigned))
 	}
-	outcome.Reading = read(ctx, d, sourcesOf(d, servers), p.state.Now())
+	sources := sourcesOf(d, servers)
+	outcome.Reading, outcome.Unread = read(ctx, d, sources, p.state.Now()), slices.Clone(d.Former)
+	if d.Dir != "" && sources[0].own {
+		outcome.Unread = append(outcome.Unread, d.Dir)
+	}
+	outcome.Unread = slices.DeleteFunc(outcome.Unread, func(dir string) bool { return !folder(dir).exported() })
 	if confirmed := d.Confirmed.Equal(d.Changed); confirmed && !outcome.Answered && priority != store.Urgent {
 		return outcome // verifiers keep what they have while a host is away
 	}
@@ -171,9 +177,15 @@ func (p *Directories) mayRun(d *directory.Directory) bool {
 
 // write reads the directory under a lock. Otherwise a slow run could write a key back after its revocation.
 func (p *Directories) write(ctx context.Context, domain zone.Name, priority store.Priority) (d *directory.Directory, written bool, err error) {
-	if d, _, _, err = p.load(ctx, domain); err != nil || d.Dir == "" && len(d.Former) == 0 {
+	d, servers, _, err := p.load(ctx, domain)
+	if err != nil || d.Dir == "" && len(d.Former) == 0 {
 		return d, false, err
 	}
+	// A machine's snapshot takes the folder back too, so the host is asked as well.
+	const briefly = 2 * time.Second
+	asking, stop := context.WithTimeout(ctx, briefly)
+	defer stop()
+	latest := read(asking, d, slices.DeleteFunc(sourcesOf(d, servers), func(s Source) bool { return s.own }), p.state.Now())
 	limited, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	lock, err := p.state.Store().Lock(limited, "directory/"+domain.Bare())
@@ -185,9 +197,12 @@ func (p *Directories) write(ctx context.Context, domain zone.Name, priority stor
 	if err != nil {
 		return nil, false, err
 	}
-	if keys, edition := ExportedKeys(d); edition.After(d.Changed) || rolledBack {
+	if keys, edition := ExportedKeys(d); !edition.Before(latest.edition) {
+		latest = Reading{Keys: keys, edition: edition}
+	}
+	if !d.Made(latest.edition) || rolledBack {
 		if err := p.change(ctx, domain, priority, func(ch *change.Change, d *directory.Directory) error {
-			return withhold(ch, d, keys, edition)
+			return withhold(ch, d, latest)
 		}); err != nil || priority != store.Urgent {
 			return d, false, err
 		}
@@ -196,7 +211,7 @@ func (p *Directories) write(ctx context.Context, domain zone.Name, priority stor
 		}
 	}
 	for _, dir := range append(slices.Clone(d.Former), d.Dir) {
-		if _, missing := os.Stat(folder(dir).path(stampFile)); dir != "" && (dir == d.Dir || missing == nil) { // a host may still serve a former folder
+		if dir != "" && (dir == d.Dir || folder(dir).exported()) { // a host may still serve a former folder
 			err = errors.Join(err, exportTo(folder(dir), d))
 		}
 	}
@@ -206,17 +221,18 @@ func (p *Directories) write(ctx context.Context, domain zone.Name, priority stor
 	return d, err == nil, err
 }
 
-// withhold keeps the keys that a later export lacks from being published again, until `keyzone recover` has asked.
-func withhold(ch *change.Change, d *directory.Directory, exported map[string]time.Time, edition time.Time) error {
-	if !edition.After(d.Changed) {
+// withhold keeps the keys that a lost state's edition lacks from being published again, until `keyzone recover` has asked.
+func withhold(ch *change.Change, d *directory.Directory, lost Reading) error {
+	if d.Made(lost.edition) {
 		return nil
 	}
+	d.StartAfter(lost.edition, ch.Now)
 	ch.NoteRollback(d.Domain, "its exported directory is later than the state's")
 	ids, err := ch.Sharing(selectors.InDirectory, d.Domain)
 	for _, id := range ids {
 		var absent []store.Absent
 		for _, key := range id.Keys {
-			if _, listed := exported[string(key.Public)]; key.Live() && !listed && id.Withheld == nil {
+			if _, listed := lost.Keys[string(key.Public)]; key.Live() && !listed && key.Created.Before(lost.edition) && id.Withheld == nil {
 				absent = append(absent, store.Absent{Record: id.Name, Detail: change.DescribeKey(id.Spec, key), Keys: store.Packed([]store.Fingerprint{store.FingerprintOf(key.PublicKey())})})
 			}
 		}
@@ -284,10 +300,11 @@ func (r Reading) shows(id *change.Identity) bool {
 	})
 }
 
-// Live gives the keys that a directory has now, for comparing an older state with: those of its export, or else of its server.
+// Live gives the keys that a directory has now, for comparing an older state with: those of its export or of its server, whichever is later.
 func Live(ctx context.Context, d *directory.Directory, now time.Time) Reading {
-	if keys, edition := ExportedKeys(d); !edition.IsZero() {
+	served := read(ctx, d, sourcesOf(d, nil), now)
+	if keys, edition := ExportedKeys(d); !edition.IsZero() && !edition.Before(served.edition) {
 		return Reading{Keys: keys}
 	}
-	return read(ctx, d, sourcesOf(d, nil), now)
+	return served
 }

@@ -83,6 +83,8 @@ type Reading struct {
 	// Keys holds each listed key, by its bytes, with the end of its signature. That is zero if verifiers would ignore the key.
 	Keys   map[string]time.Time
 	MaxAge uint32
+	// edition is when keyzone made it, if that is known.
+	edition time.Time
 	// Err says why there is no list. Answered is true if the server did reply.
 	Err      error
 	Answered bool
@@ -115,8 +117,8 @@ func (r *Reading) take(response fetch.Response, authority string, now time.Time)
 	if got := response.Header.Get("Content-Type"); got != records.DirectoryType {
 		return fmt.Errorf("the media type is %.80q, which verifiers refuse; it must be %s", got, records.DirectoryType)
 	}
-	response.Header.Del("Age")
-	r.Keys, r.MaxAge = map[string]time.Time{}, uint32(response.Lifetime(unstated).Seconds())
+	r.edition, _ = time.Parse(time.RFC3339Nano, response.Header.Get(directory.EditionHeader))
+	r.Keys, r.MaxAge = map[string]time.Time{}, uint32(response.Longest(unstated).Seconds())
 	whole := httpsig.CheckDigest(response.Header, response.Body) == nil
 	for _, key := range keys {
 		until, _ := directory.SignedUntil(authority, response.Header, key.Key, now)

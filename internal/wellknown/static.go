@@ -21,6 +21,11 @@ const (
 	nginxHeader = "# Written by keyzone. Include it in the server block of "
 )
 
+func (dir folder) exported() bool {
+	_, err := os.Stat(dir.path(stampFile))
+	return err == nil
+}
+
 // exportTo writes the served edition for a static host.
 func exportTo(dir folder, d *directory.Directory) error {
 	if held, _ := os.ReadFile(dir.path(nginxFile)); len(held) > 0 && !strings.HasPrefix(string(held), nginxHeader) {

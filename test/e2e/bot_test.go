@@ -96,6 +96,7 @@ func TestADirectoryNeedsNoZoneAndRotatesWithNoGap(t *testing.T) {
 	s.must("status", "--check")
 	s.must("plan", "--check")
 
+	mustContain(t, s.must("revoke", "--dry-run", "--key="+first.KeyID), "crawler._webbotauth")
 	mustContain(t, s.must("revoke", "crawler"), "answers 200 without the key", "caches forget the key by", "do not say how often they fetch")
 	fetchDirectory(t, public).want(1)
 	if _, err := os.Stat(s.path("keys/key.pem")); err == nil {
@@ -164,15 +165,26 @@ func TestNginxServesTheExportedDirectory(t *testing.T) {
 
 func TestNoOlderStateBringsAKeyBackIntoADirectory(t *testing.T) {
 	t.Parallel()
-	s, nginx := staticBotSite(t, "stolen: {}, kept: {deliver: {dir: keys}}")
+	s, nginx := staticBotSite(t, "stolen: {}, spare: {}, kept: {deliver: {dir: keys}}")
 	s.must("apply")
 	s.must("backup", "before")
 	s.copyFolder("state", "snapshot")
-	s.must("revoke", "stolen")
+	s.copyFolder("export", "old-export")
+	s.must("revoke", "stolen", "spare", "--yes")
 	for _, back := range []func(){
 		func() {
 			s.copyFolder("snapshot", "state")
 			mustContain(t, s.exits(1, "rotate"), "went back in time")
+			fetchDirectory(t, nginx.Addr).want(1)
+			mustContain(t, s.must("recover", "--revoke-absent", "--yes"), "stolen._webbotauth")
+		},
+		func() { // the folder goes back too, and a later change of the old state must not hide that
+			s.copyFolder("snapshot", "state")
+			if err := os.RemoveAll(s.path("export")); err != nil {
+				t.Fatal(err)
+			}
+			s.copyFolder("old-export", "export")
+			mustContain(t, s.must("revoke", "spare"), "went back in time")
 			fetchDirectory(t, nginx.Addr).want(1)
 			mustContain(t, s.must("recover", "--revoke-absent", "--yes"), "stolen._webbotauth")
 		},
@@ -342,4 +354,17 @@ func TestTheNPMLibrariesAndKeyzoneVerifyEachOther(t *testing.T) {
 	until := decode[revokedOverHTTPS](t, s.must("revoke", "crawler", "--json")).CachedUntil
 	time.Sleep(time.Until(until))
 	mustContain(t, send(gateway, theirs("string", pem)), "403")
+}
+
+func TestWhatIsNotReadBackOfADirectoryIsSaid(t *testing.T) {
+	t.Parallel()
+	s, _ := publicBotSite(t, botKeys("export: {dir: export},", "a: {}, b: {}"))
+	mustContain(t, s.exits(0, "plan"), "name that host under `url`")
+	s.serve()
+	s.awaitStates("a", "active", false)
+	mustContain(t, s.must("revoke", "a"), "export was not checked")
+	mustContain(t, s.awaitSample(`keyzone_directory_identities{domain="bot.example.com"}`, 2), `keyzone_directory_unconfirmed_revocations{domain="bot.example.com"} 0`)
+
+	other := newSite(t, botKeys("export: {dir: export},", "a: {deliver: {dir: export/keys}}"))
+	mustContain(t, other.exits(2, "plan"), "exported for a web server")
 }

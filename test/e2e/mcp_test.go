@@ -175,3 +175,34 @@ func TestAStateThatWentBackPublishesNoRevokedMCPKey(t *testing.T) {
 		}
 	})
 }
+
+func TestAnMCPKeyHidesNoWildcardAndJoinsNoAlias(t *testing.T) {
+	t.Parallel()
+	const domains = "domains: {x.w.example.com: {mcp: {keys: {hider: {}}}},%s y.w.example.com: {mcp: {keys: {fine: {}}}}}\n"
+	const others = "*.w 60 A 127.0.0.1\ny.w 60 A 127.0.0.1\nwww 60 CNAME y.w\n"
+	for declared, aliased := range map[string]string{"{file: base.zone}": "", "{provider: {type: zonefile, path: keys.zone}}": " www.example.com: {mcp: {keys: {aliased: {}}}},"} {
+		s := newSite(t, "zones: {example.com: "+declared+"}\n"+fmt.Sprintf(domains, aliased))
+		s.write("base.zone", "@ 60 SOA ns.example.net. admin 1 2h 15m 2w 1\n@ 60 NS ns.example.net.\n"+others)
+		s.write("keys.zone", others)
+		out := s.exits(1, "plan")
+		if mustContain(t, out, "gets its records from *.w.example.com", "+ identity  fine._mcp"); aliased != "" {
+			mustContain(t, out, "www.example.com is a CNAME")
+		}
+		mustLack(t, out, "+ identity  hider", "+ identity  aliased")
+	}
+}
+
+func TestAPartOfAZonesFileGoesByWhatDNSShowsAtTheApex(t *testing.T) {
+	t.Parallel()
+	h := newHosted(t, "knot") // it stands for the rest of the file, and never loads keyzone's part
+	h.put("@", 2*time.Hour, spf)
+	h.put("@", 2*time.Hour, mcpValue(2))
+	h.settings = fmt.Sprintf("{provider: {type: zonefile, path: keys.zone}, confirm: [%q]}", h.nameserver)
+	h.declare(mcpKeys("a: {}"))
+	for range 2 {
+		h.exits(3, "apply", "--wait", "0")
+		mustContain(t, h.read("keys.zone"), "7200")
+	}
+	h.write("theirs.hex", mcpSeed(2))
+	mustContain(t, h.exits(3, "revoke", "--key", "theirs.hex", "--yes", "--wait", "0"), "NOT confirmed")
+}
