@@ -126,7 +126,7 @@ func TestRevokingAKeyEndsTheOneThatItHasOffered(t *testing.T) {
 	s.Rotate("a")
 	s.must(1, offer(1, 2, 2))
 	s.RevokeAs(revoke.Request{Key: public(1).Public().Fingerprint()})
-	if s.States("a") != "revoked retired" || s.refused(http.StatusGone, 1, nil) != renewal.Revoked {
+	if s.States("a") != "revoked revoked" || s.refused(http.StatusGone, 1, nil) != renewal.Revoked {
 		t.Fatal(s.States("a"))
 	}
 	s.refused(http.StatusGone, 2, nil)

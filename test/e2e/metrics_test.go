@@ -40,10 +40,11 @@ func (s *webSite) awaitSample(series string, least float64) (scrape string) {
 func TestMetrics(t *testing.T) {
 	testenv.OnlyLong(t)
 	t.Parallel()
-	s := newWebSite(t, "", updateKeys+webZones)
+	s, _ := publicBotSite(t, updateKeys+strings.Replace(webZones, "domains:\n", botKeys("", "bot: {}"), 1))
 	running := s.serve()
 	const day, missing = 86400, `keyzone_dns_queries_total{rcode="NXDOMAIN",transport="tcp"}`
 	before := s.awaitSample("keyzone_last_good_run_timestamp_seconds", 1)
+	s.awaitSample(`keyzone_directory_signature_expiry_seconds{domain="bot.example.com"}`, 29*day)
 	s.txt("nobody.example.com")
 	scrape := s.answers(200, "", "/metrics", "")
 	for series, bounds := range map[string][2]float64{
