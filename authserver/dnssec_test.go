@@ -63,6 +63,7 @@ func withPartOf(sets, other []zone.RRset, rrtype uint16) []zone.RRset {
 }
 
 func TestUnboundValidatesEveryKindOfAnswer(t *testing.T) {
+	testenv.OnlyLong(t)
 	secure, insecure := nameOf(t, "secure.example.test"), nameOf(t, "insecure.example.test")
 	child, parent := newSigner(t, secure, "ED25519"), newSigner(t, origin, "ECDSAP256SHA256", "ED25519")
 	text := testZone + "secure NS ns\n" + child.ds

@@ -107,6 +107,7 @@ func TestATransferIsOfOneVersion(t *testing.T) {
 }
 
 func TestNotifyIsRepeatedUntilAcknowledged(t *testing.T) {
+	testenv.OnlyLong(t)
 	conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: loopback.AsSlice()})
 	must(t, err)
 	defer conn.Close()
@@ -143,6 +144,7 @@ func TestNotifyIsRepeatedUntilAcknowledged(t *testing.T) {
 }
 
 func TestSecondariesEndByteIdentical(t *testing.T) {
+	testenv.OnlyLong(t)
 	signer := newSigner(t, origin, "ECDSAP256SHA256")
 	var text strings.Builder
 	text.WriteString(testZone + "huge TXT" + strings.Repeat(" "+strings.Repeat("h", 255), 50) + "\n")

@@ -13,6 +13,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/providers/budget"
 	"github.com/keyzone/keyzone/providers/rfc2136"
@@ -79,6 +80,7 @@ func TestABucketThatOthersHaveDrainedIsWaitedFor(t *testing.T) {
 }
 
 func TestWorkThatInsistsOutlastsTheUsualAttempts(t *testing.T) {
+	testenv.OnlyLong(t)
 	onEvery(t, func(t *testing.T, h *host) {
 		terms := h.terms()
 		terms.Insist = true

@@ -12,6 +12,7 @@ import (
 	"github.com/libdns/libdns"
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/providers"
 	"github.com/keyzone/keyzone/test/clouds"
 	"github.com/keyzone/keyzone/zone"
@@ -172,6 +173,7 @@ func (h *host) fleet(size int, value, withdrawn string) (wants []providers.Want)
 }
 
 func TestLargeZone(t *testing.T) {
+	testenv.OnlyLong(t)
 	old, fresh := "v=saip1; pk="+strings.Repeat("o", 43), "v=saip1; pk="+strings.Repeat("n", 43)
 	onEvery(t, func(t *testing.T, h *host) {
 		size := cmp.Or(h.largest, 1000)

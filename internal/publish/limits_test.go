@@ -121,6 +121,7 @@ func someoneElse(t *testing.T, cloud *clouds.Cloudflare) *cloudflare.Provider {
 const oneAgent = "{saip: {agents: {a: {}}}}"
 
 func TestAnIdleRunMakesAHandfulOfCalls(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const size = 200
 	e := newEstate(t)
@@ -151,6 +152,7 @@ func TestAnIdleRunMakesAHandfulOfCalls(t *testing.T) {
 }
 
 func TestDriftIsFoundThroughDNSOutOfTurn(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	e := newEstate(t)
 	cloud := e.atCloudflare(numbered(40, "example"), "{saip: {agents: {a: {}, b: {}}}}")
@@ -256,6 +258,7 @@ func TestAZoneThatWasMadeAnewIsFoundByNameAgain(t *testing.T) {
 }
 
 func TestAnExpiredTokenCostsARunFewCalls(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	e := newEstate(t)
 	cloud := e.atCloudflare(numbered(70, "example"), oneAgent)
@@ -296,6 +299,7 @@ func TestACNAMEThatIsNotServedAsOne(t *testing.T) {
 }
 
 func TestAProviderThatHangsDelaysNoOtherZone(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	e := newEstate(t)
 	dead := e.atCloudflare(numbered(20, "dead.example"), oneAgent)

@@ -34,6 +34,7 @@ func (s *webSite) awaitStatus(want int, token, path string) (text string) {
 }
 
 func TestAPIChangesNothingWithoutAToken(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "", webZones)
 	s.serve()
@@ -87,6 +88,7 @@ func TestAPILimits(t *testing.T) {
 }
 
 func TestAPIOffLoopback(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "http_insecure: false", webZones)
 	s.edit(s.http, strings.Replace(s.http, "127.0.0.1", "0.0.0.0", 1))

@@ -14,6 +14,7 @@ import (
 )
 
 func TestAPIEnrolsRotatesAndRevokes(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "", webZones)
 	s.serve()
@@ -119,6 +120,7 @@ func TestAPIRevocationNamesNoOtherHolder(t *testing.T) {
 }
 
 func TestAPISingleUseToken(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "", webZones)
 	s.serve()

@@ -169,6 +169,7 @@ domains: {example.com: {saip: {agents: {one: {ttl: 1, drain: 1s}}}}}`)
 }
 
 func TestRestoreOfALostStateAsksLiveDNS(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	secondary := testenv.FreeAddr(t)
 	s := newBackupSite(t, "tsig: {xfer: {secret: "+transferKey.Secret+"}}", "transfer: {tsig: xfer, notify: ["+secondary+"]}")

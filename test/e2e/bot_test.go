@@ -67,6 +67,7 @@ func publicBotSite(t *testing.T, config string) (s *webSite, public string) {
 }
 
 func TestADirectoryNeedsNoZoneAndRotatesWithNoGap(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, public := publicBotSite(t, botKeys("max_age: 2,", "crawler: {drain: 1h, deliver: {dir: keys}}, indexer: {}"))
 	mustContain(t, s.must("plan"), "crawler._webbotauth."+botDomain)
@@ -138,6 +139,7 @@ func staticBotSite(t *testing.T, keys string) (*site, *peers.Daemon) {
 }
 
 func TestNginxServesTheExportedDirectory(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	var keys []string
 	for n := range 16 { // enough for headers that are longer than any word of nginx's
@@ -164,6 +166,7 @@ func TestNginxServesTheExportedDirectory(t *testing.T) {
 }
 
 func TestNoOlderStateBringsAKeyBackIntoADirectory(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, nginx := staticBotSite(t, "stolen: {}, spare: {}, kept: {deliver: {dir: keys}}")
 	s.must("apply")
@@ -207,6 +210,7 @@ func TestNoOlderStateBringsAKeyBackIntoADirectory(t *testing.T) {
 }
 
 func TestARemoteSignerSignsItsDirectory(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, public := publicBotSite(t, botKeys("max_age: 1,", "far: {custody: remote, drain: 1h}, near: {drain: 1h}"))
 	s.serve()

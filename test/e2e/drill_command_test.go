@@ -49,6 +49,7 @@ func (s *site) wantVerdict(want proof.Result, request, resolver string, flags ..
 }
 
 func TestSignedRequestsPassUntilRevoked(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, provingSite)
 	s.serve()
@@ -77,6 +78,7 @@ func TestSignedRequestsPassUntilRevoked(t *testing.T) {
 }
 
 func TestProofFlags(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, provingSite)
 	s.serve()

@@ -37,6 +37,7 @@ func must(t *testing.T, err error) {
 }
 
 func TestAMissingOrWrongMasterKey(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, unchanged := applied(t)
 	key := s.read("state/master.key")

@@ -68,6 +68,7 @@ func (s *site) daemon(ready string, args ...string) *server {
 }
 
 func TestTheGatewayVerifiesWhatTheCommandSigns(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, signingSenders)
 	nameserver := s.serve()
@@ -116,6 +117,7 @@ func TestTheGatewayVerifiesWhatTheCommandSigns(t *testing.T) {
 }
 
 func TestWhatProofVerifyExitsWith(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, strings.Replace(signingSenders, "nameservers: [ns1.example.net]", "file: extra.zone", 1))
 	s.write("extra.zone", "example.com. 300 SOA ns1.example.net. h.example.net. 1 2h 15m 2w 5m\nexample.com. 300 NS ns1.example.net.\nkeyless._apertoid.example.com. 300 TXT \"v=APERTOID1; url=https://example.com/a\"\n")

@@ -128,6 +128,7 @@ func TestARekeyThatCannotBeDeliveredSaysSoAndIsNotRepeated(t *testing.T) {
 }
 
 func TestANameThatComesBackGetsItsKeyAgain(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, quickSite+"    saip: {agents: {first: {ttl: 1, drain: 1h, deliver: {dir: key}}}}")
 	s.serve()
@@ -147,6 +148,7 @@ func TestANameThatComesBackGetsItsKeyAgain(t *testing.T) {
 }
 
 func TestADelegateComesBackOnlyWithAnotherKey(t *testing.T) {
+	testenv.OnlyLong(t)
 	w := newInternet(t)
 	host, esp := w.host("host", "example.com", ""), w.host("mailer", "esp.com", "")
 	publish := func(n int) {

@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 const spf = "v=spf1 -all"
@@ -115,6 +117,7 @@ func TestMCPKeysStandAmongOtherPeoplesValues(t *testing.T) {
 }
 
 func TestMCPKeysInAServedZone(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const ttl = 2
 	s := newWebSite(t, "", "zones: {example.com: {file: base.zone}}\n"+

@@ -148,6 +148,7 @@ func TestAFileIsSignedWithItsEarlierSignersKeys(t *testing.T) {
 }
 
 func TestAFileThatAnotherSignedIsSignedWithNewKeys(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	for name, c := range map[string]struct {
 		want, mx string
@@ -224,6 +225,7 @@ func TestLintOfAConfigurationFindsAStrayCDSInAZonesFile(t *testing.T) {
 }
 
 func TestAWrongDSAtTheParentIsAProblemAnEventAndAMetric(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s, page := newSite(t, ""), testenv.FreeAddr(t)
 	keys := knotSigner("algorithm: ecdsap256sha256")(s)

@@ -55,6 +55,7 @@ func TestOneCommandTakesASpoilingValueOut(t *testing.T) {
 }
 
 func TestAFileThatHidesAnIdentityIsRefused(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	s.serve()
@@ -143,6 +144,7 @@ func TestAStateThatWentBackReusesNoSerial(t *testing.T) {
 }
 
 func TestANameThatBINDRefusesHoldsUpNoOther(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	bind := peers.BINDPrimary(t, peers.Primary{
 		Key: updateKey, Zones: map[string]string{"example.com": bareZone("host") + fmt.Sprintf("c._saip TXT %q", saipValue(0))},

@@ -142,6 +142,7 @@ zones: {example.com: {file: base.zone}}`, transferKey.Secret))
 }
 
 func TestAStoredBadRecordIsFlaggedAndStopsNoRevocation(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	// The state gets bytes that the first release stored for HTTPS 1 . no-default-alpn.
 	bad, _ := hex.DecodeString("00010000020000")

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 func paddedKey(n int) string { return base64.StdEncoding.EncodeToString(numberedKey(n)) }
@@ -90,6 +92,7 @@ func TestRevokeUnmanagedAtAProvider(t *testing.T) {
 }
 
 func TestImportAndRevokeUnmanagedInAZoneFile(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, "zones: {example.com: {file: example.com.zone}}")
 	file := "$TTL 60\n@ SOA ns.example.net. admin 1 7200 900 1209600 60\n@ NS ns.example.net.\n" +

@@ -29,6 +29,7 @@ func TestProviderCheckLeavesTheZoneAsItWas(t *testing.T) {
 }
 
 func TestProviderCheckFindsWhatWouldStopARevocation(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	h, cloud := newHosted(t, "zonefile"), clouds.NewRoute53(t, "example.com")
 	h.settings = cloudSettings("route53", &cloud.Cloud)
@@ -101,6 +102,7 @@ func TestProviderProgramIsJudgedByDNS(t *testing.T) {
 }
 
 func TestProviderProfileAndRoleForEachZone(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const role = "arn:aws:iam::111122223333:role/dns"
 	h, own, other := newHosted(t, "zonefile"), clouds.NewRoute53(t, "example.com"), clouds.NewRoute53(t, "example.org")

@@ -239,6 +239,7 @@ func TestProviderZoneIsLeftCleanWhenRemoved(t *testing.T) {
 }
 
 func TestProviderWaitsForInSync(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	h, cloud := newHosted(t, "zonefile"), clouds.NewRoute53(t, "example.com")
 	h.settings = cloudSettings("route53", &cloud.Cloud)

@@ -62,6 +62,7 @@ type revokedOverHTTPS struct {
 }
 
 func TestTheWellKnownKeysFollowDNS(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	address := testenv.FreeAddr(t)
 	base := "http://" + address
@@ -114,6 +115,7 @@ func TestTheWellKnownKeysFollowDNS(t *testing.T) {
 }
 
 func TestAStaticHostKeepsNoKeyThatKeyzoneDropped(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, strings.Replace(httpsKeys, staticHost, "", 1))
 	s.must("apply")

@@ -116,6 +116,7 @@ func awaitPart(t *testing.T, part string, read func() string) (text string) {
 }
 
 func TestARevocationOutrunsTheGatewaysCache(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newRegistrySite(t, "")
 	registry := s.serve()

@@ -100,6 +100,7 @@ func (s *webSite) tap() (requests func() []*http.Request) {
 }
 
 func TestARemoteSignerJoinsRotatesAndStops(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "", quickSite+remoteHooks)
 	s.serve()
@@ -330,6 +331,7 @@ func TestAJoinNeedsItsTokenAndItsKey(t *testing.T) {
 }
 
 func TestAWatcherTakesOnWhatJoinsItsFolderLater(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const key = "{custody: remote, algorithm: ed25519, ttl: 1}"
 	s := newWebSite(t, "", quickSite+"    dkim: {keys: {a: "+key+", b: "+key+"}}\n  shop.example.com:\n    dkim: {keys: {c: "+key+"}}\n")
@@ -355,6 +357,7 @@ func TestAWatcherTakesOnWhatJoinsItsFolderLater(t *testing.T) {
 }
 
 func TestRevokingARemoteKeyEndsTheOneThatItOffered(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newWebSite(t, "", quickSite+"    saip: {agents: {a: {custody: remote, ttl: 600}}}\n")
 	s.serve()

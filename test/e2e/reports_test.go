@@ -24,6 +24,7 @@ func (s *site) awaitText(name, part string) string {
 }
 
 func TestAnAgentThatBreaksItsLetterIsReportedAndNotRevoked(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newRegistrySite(t, registryLine+"resolver: $DNS\non_event: {run: [sh, -c, 'cat >> events']}\n")
 	s.serve()
@@ -46,6 +47,7 @@ func TestAnAgentThatBreaksItsLetterIsReportedAndNotRevoked(t *testing.T) {
 }
 
 func TestReportsGoFromAGatewayToTheirOwner(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	const org = "<b>Receiver</b>\x1b[2J"
 	s, page := newRegistrySite(t, registryLine), testenv.FreeAddr(t)

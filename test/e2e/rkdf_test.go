@@ -13,6 +13,7 @@ import (
 )
 
 func TestRollingKeysFromDeliveryToRevocation(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newRegistrySite(t, registryLine)
 	s.edit("early: {}", "early: {rkdf: true, public_key: "+deviceKey+"}")

@@ -239,6 +239,7 @@ func TestMailVerifiesUnderPythonDKIMAcrossARotation(t *testing.T) {
 }
 
 func TestTheHookHearsOfEventsAndBlocksNone(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	var mu sync.Mutex
 	var heard []string

@@ -43,6 +43,7 @@ func exampleSite(t *testing.T, folder string) *site {
 }
 
 func TestEveryExampleServesItsKeys(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	configs, _ := filepath.Glob("../../examples/zones/*/keyzone.yaml")
 	if len(configs) < 2 {
@@ -152,6 +153,7 @@ func TestReloadKeepsTheLastGoodConfiguration(t *testing.T) {
 }
 
 func TestASecondServerOnOneAddressIsRefused(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, smallSite)
 	s.serve()

@@ -70,6 +70,7 @@ func (s *site) verifyPost(headers string, flags ...string) string {
 const orders = "https://api.example.org/orders?page=2"
 
 func TestAFolderSignsForItselfAndForThoseWhoDelegateToIt(t *testing.T) {
+	testenv.OnlyLong(t)
 	s := newSigningSite(t)
 	sign := func(flags ...string) []string {
 		return slices.Concat([]string{"proof", "sign", "-c", "none.yaml", "--method", "POST", "--url", orders, "--body", "body", "--key"}, flags)
@@ -145,6 +146,7 @@ assistant._apertoid TXT "v=APERTOID1; url=https://example.com/a; k=ed25519; pk=%
 }
 
 func TestTheProxySignsThroughARotationAndStopsAtARevocation(t *testing.T) {
+	testenv.OnlyLong(t)
 	s := newSigningSite(t)
 	resolver, err := proof.NewResolver(proof.ResolverConfig{Servers: []string{s.dns}})
 	if err != nil {

@@ -120,6 +120,7 @@ domains:
 }
 
 func TestSigningFromFileToFile(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, "")
 	s.write("keyzone.yaml", "not: [read")

@@ -155,6 +155,7 @@ func TestUpdateRefusesAllElse(t *testing.T) {
 }
 
 func TestUpdatePrerequisites(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newSite(t, updateKeys+webZones)
 	s.serve()

@@ -91,6 +91,7 @@ func TestAMovingZoneIsKeptTrueAtBothHosts(t *testing.T) {
 }
 
 func TestASecondaryThatNobodyListedIsAsked(t *testing.T) {
+	testenv.OnlyLong(t)
 	w := newInternet(t)
 	w.declare("example.com: {nameservers: [second.com, gone.com], negative_ttl: 1, transfer: {allow: [127.0.0.0/8]}}")
 	w.serve()
@@ -135,6 +136,7 @@ func TestAChildIsDelegatedOnlyOnceItAnswers(t *testing.T) {
 }
 
 func TestARevocationRightAfterARestoreAsksTheServer(t *testing.T) {
+	testenv.OnlyLong(t)
 	t.Parallel()
 	s := newBackupSite(t, "", "")
 	s.serve()
