@@ -43,7 +43,7 @@ func (a *app) logCommand() *cobra.Command {
 			})
 		},
 	}
-	command.Flags().IntVarP(&last, "last", "n", 0, "show only the last `N` entries; 0 shows all (default: a console.Screenful on a terminal)")
+	command.Flags().IntVarP(&last, "last", "n", 0, "show only the last `N` entries; 0 shows all (default: a screenful on a terminal)")
 	return command
 }
 
