@@ -25,6 +25,7 @@ import (
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/selectors"
+	"github.com/keyzone/keyzone/zone"
 )
 
 type serveFlags struct {
@@ -209,26 +210,23 @@ func logEntries(logger *slog.Logger, entries []store.Entry) {
 
 // suggestQuery prints a dig line for a record that this server holds.
 func (a *app) suggestQuery(ctx context.Context, s *state.State, daemon *serve.Daemon) {
-	health, _ := status.ReadHealth(ctx, s) // without it there is only no suggestion
+	var served []zone.Name
+	_ = s.Store().Read(ctx, func(tx *store.Tx) (err error) { // without them there is only no suggestion
+		served, err = tx.ServedNames()
+		return err
+	})
+	if len(served) == 0 || a.JSON {
+		return
+	}
+	question := "SOA " + served[0].Bare()
 	ids, _ := status.IdentityPage(ctx, s, "", "", console.Screenful)
-	question := ""
-	for _, z := range slices.Backward(health.Zones) {
-		if z.Provider != "" {
-			continue
-		}
-		if question == "" {
-			question = "SOA " + z.Name.Bare()
-		}
-		for _, id := range slices.Backward(ids) {
-			for _, key := range id.Keys {
-				if id.Zone == z.Name && key.Custody != selectors.NoKey && (key.State == selectors.Active || key.State == selectors.Pending) {
-					question = "TXT " + key.Record.Bare()
-				}
+	for _, id := range slices.Backward(ids) {
+		for _, key := range id.Keys {
+			if slices.Contains(served, id.Zone) && key.Custody != selectors.NoKey && (key.State == selectors.Active || key.State == selectors.Pending) {
+				question = "TXT " + key.Record.Bare()
 			}
 		}
 	}
-	if question != "" && !a.JSON {
-		a.Say("Try it:")
-		a.Say("  dig @%s -p %d +dnssec %s", daemon.Local().Addr(), daemon.Local().Port(), question)
-	}
+	a.Say("Try it:")
+	a.Say("  dig @%s -p %d +dnssec %s", daemon.Local().Addr(), daemon.Local().Port(), question)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/movein"
+	"github.com/keyzone/keyzone/internal/parallel"
 	"github.com/keyzone/keyzone/lint"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -33,17 +34,24 @@ type base struct {
 func loadBases(cfg *config.Config) ([]*base, error) {
 	var errs []error
 	bases, byName := make([]*base, len(cfg.Zones)), map[zone.Name]*base{}
+	failures := make([]error, len(cfg.Zones))
+	_ = parallel.Each(len(bases), func(i int) error { // it goes on after a failure, so that all are reported
+		z := cfg.Zones[i]
+		bases[i] = &base{config: z, lint: lint.Zone{Origin: z.Name, File: z.At.File}}
+		_, bases[i].remains = movein.Split(z.Name, nil)
+		failures[i] = bases[i].load(cfg)
+		return nil
+	})
 	for i, z := range cfg.Zones {
-		b := &base{config: z, lint: lint.Zone{Origin: z.Name, File: z.At.File}}
-		_, b.remains = movein.Split(z.Name, nil)
-		if err := b.load(cfg); err != nil {
+		b := bases[i]
+		if err := failures[i]; err != nil {
 			b.unread, errs = true, append(errs, z.At.Blame(fmt.Errorf("zone %s: %w", z.Name.Bare(), err), ""))
 		}
 		b.lint.Partial, b.lint.WillBeSigned = !z.Served(), z.DNSSEC != nil || z.Catalog
 		if b.lint.NoSecondaries = !z.Transfer.Allowed(); z.DNSSEC != nil {
 			b.lint.SignaturesLast = z.DNSSEC.SignatureLifetime / 2 // then they are replaced
 		}
-		if bases[i] = b; !z.Catalog {
+		if !z.Catalog {
 			byName[z.Name] = b
 		}
 	}

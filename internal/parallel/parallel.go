@@ -9,6 +9,9 @@ import (
 
 // Each calls work for each index below count, on every core.
 func Each(count int, work func(i int) error) error {
+	if count == 1 {
+		return work(0)
+	}
 	var group errgroup.Group
 	workers := min(runtime.GOMAXPROCS(0), count)
 	for worker := range workers {

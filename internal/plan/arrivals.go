@@ -17,7 +17,18 @@ import (
 func (p *Planner) lookAtArrivals(ctx context.Context, cfg *config.Config) (map[zone.Name]declare.Arrival, error) {
 	var arriving []config.Zone
 	if err := p.state.Read(ctx, func(ch *change.Change) error {
+		names, err := ch.Tx.ServedNames()
+		if err != nil {
+			return err
+		}
+		served := map[zone.Name]bool{}
+		for _, name := range names {
+			served[name] = true
+		}
 		for _, declared := range cfg.Zones {
+			if served[declared.Name] && (declared.DNSSEC == nil || len(declared.DNSSEC.Import) == 0) {
+				continue // spares reading each zone
+			}
 			if known, err := isKnownOrTrial(ch, cfg, declared); err != nil {
 				return err
 			} else if !known {
@@ -58,7 +69,7 @@ func isKnownOrTrial(ch *change.Change, cfg *config.Config, declared config.Zone)
 	if stored != nil && !stored.Config.Served() {
 		return false, nil
 	}
-	if stored != nil && (len(stored.Keyring.Keys) > 0 || declared.DNSSEC == nil || len(declared.DNSSEC.Import) == 0) {
+	if stored != nil && len(stored.Keyring.Keys) > 0 {
 		return true, nil
 	}
 	row, err := asDeclared(ch.Tx, declared)

@@ -119,15 +119,9 @@ const promptConfirmation = 400 * time.Millisecond
 
 // untilConfirmed publishes and observes each touched zone that still has a revocation pending, again and again.
 func (r *revocation) untilConfirmed(ctx context.Context) error {
-	pending := func(tx *store.Tx, z *store.Zone) (bool, error) {
-		if !r.touched[z.ID] {
-			return false, nil
-		}
-		return tx.HasPending(z.ID, true)
-	}
 	// It never reports progress, since one look covers every revoked RRset.
 	return r.run.Repeat(ctx, func(ctx context.Context) (bool, error) {
-		_, err := r.run.ConfirmRevocations(ctx, pending)
+		_, err := r.run.ConfirmRevocations(ctx, func(z *store.Zone) bool { return r.touched[z.ID] })
 		return false, err
 	})
 }

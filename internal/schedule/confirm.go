@@ -15,20 +15,18 @@ import (
 
 // finishRevocations pushes on with unconfirmed revocations before any other work is begun.
 func (r *Run) finishRevocations(ctx context.Context) (bool, error) {
-	return r.ConfirmRevocations(ctx, func(tx *store.Tx, z *store.Zone) (bool, error) {
-		if _, tried := r.Observed(z.ID); tried || !z.Awaiting {
-			return false, nil
-		}
-		return tx.HasPending(z.ID, true)
+	return r.ConfirmRevocations(ctx, func(z *store.Zone) bool {
+		_, tried := r.Observed(z.ID)
+		return !tried
 	})
 }
 
 func (r *Run) confirmZones(ctx context.Context) (bool, error) {
-	return r.confirmAll(ctx, confirming, func(*store.Tx, *store.Zone) (bool, error) { return true, nil })
+	return r.confirmAll(ctx, confirming, func(*store.Zone) bool { return true })
 }
 
-// ConfirmRevocations publishes and observes the revocations of the unconfirmed zones that wanted picks.
-func (r *Run) ConfirmRevocations(ctx context.Context, wanted ZoneFilter) (progressed bool, err error) {
+// ConfirmRevocations publishes and observes the pending revocations of the zones that wanted picks.
+func (r *Run) ConfirmRevocations(ctx context.Context, wanted func(*store.Zone) bool) (progressed bool, err error) {
 	return r.confirmAll(ctx, revoking, wanted)
 }
 
@@ -57,17 +55,19 @@ func (r *Run) Observed(zoneID int64) (observe.Confirmation, bool) {
 // Strangers gives the names that the run has written to, and at which someone else's identity record stays.
 func (r *Run) Strangers() []zone.Name { return r.providers.Strangers() }
 
-// ZoneFilter picks zones.
-type ZoneFilter func(*store.Tx, *store.Zone) (bool, error)
-
 // confirmAll confirms, each by itself, the unconfirmed zones that wanted picks. One that fails is left alone afterwards.
-func (r *Run) confirmAll(ctx context.Context, kind taskKind, wanted ZoneFilter) (progressed bool, err error) {
+func (r *Run) confirmAll(ctx context.Context, kind taskKind, wanted func(*store.Zone) bool) (progressed bool, err error) {
 	var zones []*store.Zone
 	err = r.state.Read(ctx, func(ch *change.Change) error {
-		unconfirmed, err := ch.Tx.ZonesUnconfirmed()
+		list := ch.Tx.ZonesUnconfirmed
+		if kind == revoking {
+			list = ch.Tx.ZonesRevoking
+		}
+		unconfirmed, err := list()
 		for i := 0; err == nil && i < len(unconfirmed); i++ {
-			z, want := unconfirmed[i], false
-			if want, err = wanted(ch.Tx, z); want && r.options.Quick {
+			z := unconfirmed[i]
+			want := wanted(z)
+			if want && r.options.Quick {
 				// The server confirms the others once it answers. Nothing waits for them.
 				if want = z.Counts.Declared > 0 || z.Delegation.Parent != 0 || z.Delegation.Waiting; want {
 					want, err = observe.IsTrial(ch, z)
@@ -153,7 +153,7 @@ func (s *Scheduler) RunFor(ctx context.Context, names []zone.Name, wait time.Dur
 				return false, err
 			}
 		}
-		_, err := r.confirmAll(ctx, confirming, func(_ *store.Tx, z *store.Zone) (bool, error) { return unseen[z.ID], nil })
+		_, err := r.confirmAll(ctx, confirming, func(z *store.Zone) bool { return unseen[z.ID] })
 		if err == nil && unseen[0] { // they have no zone
 			_, err = r.publishDirectories(ctx)
 		}

@@ -62,7 +62,7 @@ type Options struct {
 	// FinishSwaps stays until keys that were swapped in place are delivered. Until
 	// then their signers have a key that DNS no longer holds.
 	FinishSwaps bool
-	// Quick does only what needs no other server, and leaves long work for later.
+	// Quick does only what needs no other server, and leaves long work for later. Its report has only the failures.
 	Quick bool
 	// ListEvery is how often providers' zones are looked at for drift. With zero, every run does.
 	ListEvery time.Duration
@@ -120,6 +120,9 @@ func (s *Scheduler) RunDue(ctx context.Context, options Options) (Report, error)
 			return Report{}, err
 		}
 	}
+	if options.Quick {
+		return Report{Failures: r.Failures(), Began: r.horizon}, nil
+	}
 	return r.report(ctx)
 }
 
@@ -161,7 +164,7 @@ func (r *Run) report(ctx context.Context) (Report, error) {
 	})
 	// Not on every run, so that an idle one writes nothing.
 	const interval = 5 * time.Minute
-	if err != nil || r.options.Quick || len(report.Failures)+len(report.Unconfirmed)+len(report.PutOff) > 0 || r.state.Now().Sub(lastGood).Abs() < interval {
+	if err != nil || len(report.Failures)+len(report.Unconfirmed)+len(report.PutOff) > 0 || r.state.Now().Sub(lastGood).Abs() < interval {
 		return report, err
 	}
 	return report, r.state.Write(ctx, store.Ordinary, func(ch *change.Change) error {

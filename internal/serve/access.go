@@ -9,6 +9,7 @@ import (
 	"github.com/keyzone/keyzone/internal/change"
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/state"
+	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -21,7 +22,7 @@ type transferAccess struct {
 }
 
 // readAccess reveals the TSIG secrets. One that local has in plain text needs no master key.
-func readAccess(ctx context.Context, s *state.State, local config.Settings) (access transferAccess, err error) {
+func readAccess(ctx context.Context, s *state.State, zones []*store.Zone, local config.Settings) (access transferAccess, err error) {
 	err = s.Read(ctx, func(ch *change.Change) error {
 		settings, err := ch.Tx.Settings()
 		if err != nil {
@@ -29,7 +30,6 @@ func readAccess(ctx context.Context, s *state.State, local config.Settings) (acc
 		}
 		access = transferAccess{Policies: map[zone.Name]authserver.TransferPolicy{}}
 		usable := map[zone.Name]bool{"": true}
-		zones, err := ch.Tx.Zones()
 		for _, z := range zones { // a zone that is leaving this server keeps the keys that its secondaries have
 			for i := 0; z.Leaving != nil && z.Config.Served() && z.Config.Transfer.Allowed() && i < len(z.Leaving.TSIG); i++ {
 				if _, declared := settings.Key(z.Leaving.TSIG[i].Name); !declared {
@@ -53,7 +53,7 @@ func readAccess(ctx context.Context, s *state.State, local config.Settings) (acc
 				access.Policies[z.Name()] = authserver.TransferPolicy{Key: keys[0], OtherKeys: keys[1:], Allow: transfer.Allow, Notify: transfer.Notify, TLSOnly: transfer.TLSOnly}
 			}
 		}
-		return err
+		return nil
 	})
 	return access, err
 }

@@ -94,6 +94,7 @@ func (f *follower) sync(ctx context.Context) error {
 	}
 	f.file.Follow(f.state.Store())
 	var head store.Head
+	var zones []*store.Zone // all of them, if the layout has changed
 	err := f.state.Store().Read(ctx, func(tx *store.Tx) error {
 		latest, err := tx.Head()
 		if err != nil {
@@ -108,10 +109,17 @@ func (f *follower) sync(ctx context.Context) error {
 				f.served[origin] = position{}
 			}
 		}
-		return f.catchUp(tx, head.Layout != f.layout || head.Commit < f.commit)
+		since, all := f.commit, head.Layout != f.layout || head.Commit < f.commit
+		if all {
+			since = -1
+		}
+		if zones, err = tx.ZonesChanged(since); err != nil {
+			return err
+		}
+		return f.catchUp(tx, zones, all)
 	})
 	if err == nil && head.Layout != f.layout {
-		err = f.setAccess(ctx)
+		err = f.setAccess(ctx, zones)
 	}
 	if err != nil {
 		return err
@@ -124,16 +132,8 @@ func (f *follower) sync(ctx context.Context) error {
 	return nil
 }
 
-// catchUp looks at the zones that have changed, or at all of them.
-func (f *follower) catchUp(tx *store.Tx, all bool) error {
-	since := f.commit
-	if all {
-		since = -1
-	}
-	zones, err := tx.ZonesChanged(since)
-	if err != nil {
-		return err
-	}
+// catchUp serves the latest version of zones. If they are all that there are, it stops serving any other.
+func (f *follower) catchUp(tx *store.Tx, zones []*store.Zone, all bool) (err error) {
 	wanted := map[zone.Name]bool{}
 	for _, z := range zones {
 		if z.Config.Served() {
@@ -184,8 +184,8 @@ func (f *follower) catchUpZone(tx *store.Tx, z *store.Zone) error {
 	return nil
 }
 
-func (f *follower) setAccess(ctx context.Context) error {
-	access, err := readAccess(ctx, f.state, f.local)
+func (f *follower) setAccess(ctx context.Context, zones []*store.Zone) error {
+	access, err := readAccess(ctx, f.state, zones, f.local)
 	if err != nil {
 		return err
 	}

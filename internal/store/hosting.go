@@ -41,12 +41,12 @@ func SigningOf(signed bool) Signing {
 
 // HostedZones gives the zones that are at a provider.
 func (tx *Tx) HostedZones() ([]*Zone, error) {
-	return collect(tx, selectZones+"WHERE hosted = 1 ORDER BY name", scanZone)
+	return tx.zones("WHERE hosted = 1 ORDER BY name")
 }
 
 // ServedZones gives the others.
 func (tx *Tx) ServedZones() ([]*Zone, error) {
-	return collect(tx, selectZones+"WHERE hosted = 0 ORDER BY name", scanZone)
+	return tx.zones("WHERE hosted = 0 ORDER BY name")
 }
 
 // HostedNS gives the nameservers of a provider's zone: those that are declared, or else its own.

@@ -59,9 +59,12 @@ func (z *Zone) rowName() string {
 	return z.Name().Bare()
 }
 
+// afterLeaving sorts after the rows of the hosts that zones are leaving, and before the others.
+const afterLeaving = "!"
+
 // ZonesLeaving gives the hosts that zones are leaving.
 func (tx *Tx) ZonesLeaving() ([]*Zone, error) {
-	return collect(tx, selectZones+"WHERE name < ? ORDER BY name", scanZone, "!")
+	return tx.zones("WHERE name < ? ORDER BY name", afterLeaving)
 }
 
 // ServedZone gives the row that keyzone's own server answers from for a zone, or nil.

@@ -45,8 +45,7 @@ func openPostgres(_ context.Context, place Place, _ bool) (*Store, error) {
 		return nil, err
 	}
 	db := stdlib.OpenDB(*config)
-	db.SetMaxIdleConns(4)
-	return &Store{db: db, engine: &postgres{pgconnect.NewLocks(db, lockKey), config, silence}}, nil
+	return newStore(db, &postgres{pgconnect.NewLocks(db, lockKey), config, silence}), nil
 }
 
 // Names are compared as bytes, as SQLite does.
@@ -96,7 +95,7 @@ func (*postgres) beginWrite(ctx context.Context, conn *sql.Conn) error {
 			return err
 		}
 	}
-	return fmt.Errorf("another process has kept the state locked for %v", turnLimit)
+	return errLocked
 }
 
 func (*postgres) schemaVersion(tx *Tx) (int, error) {

@@ -294,7 +294,6 @@ type FileWatch struct {
 
 // Follow closes the store's connections to a file that has been replaced.
 func (w *FileWatch) Follow(s *Store) {
-	const idleConnections = 2 // the default of database/sql
 	engine, ok := s.engine.(*sqlite)
 	if !ok {
 		return

@@ -72,7 +72,7 @@ func connectSQLite(path string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{db: db, engine: &sqlite{filepath.Dir(path)}}, nil
+	return newStore(db, &sqlite{filepath.Dir(path)}), nil
 }
 
 // OpenEmpty gives a store with nothing in it, in memory, for reading only.
@@ -82,7 +82,7 @@ func OpenEmpty(ctx context.Context) (*Store, error) {
 		return nil, err
 	}
 	db.SetMaxOpenConns(1)
-	s := &Store{db: db, engine: &sqlite{}}
+	s := newStore(db, &sqlite{})
 	return s, s.Read(ctx, func(tx *Tx) error { return tx.takeSteps(migrations) })
 }
 
@@ -133,7 +133,7 @@ func (e *sqlite) beginWrite(ctx context.Context, conn *sql.Conn) (err error) {
 			return err
 		}
 	}
-	return fmt.Errorf("another process has kept the state locked for %v", turnLimit)
+	return errLocked
 }
 
 func (*sqlite) sizeCache(conn *sql.Conn, kilobytes int) error {

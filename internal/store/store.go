@@ -20,6 +20,17 @@ var ErrNoState = errors.New("there is no state")
 type Store struct {
 	db     *sql.DB
 	engine engine
+	// ordinary holds the one ordinary write of this process that may ask the database for its turn. The others
+	// would each keep a connection, and poll.
+	ordinary chan struct{}
+}
+
+// idleConnections is enough for a server's follower, its scheduler and a writer. Opening one reads the whole schema.
+const idleConnections = 4
+
+func newStore(db *sql.DB, e engine) *Store {
+	db.SetMaxIdleConns(idleConnections)
+	return &Store{db: db, engine: e, ordinary: make(chan struct{}, 1)}
 }
 
 // engine is what differs between SQLite and PostgreSQL.
@@ -112,7 +123,10 @@ const (
 	turnLimit = 5 * time.Minute
 )
 
-var errPreempted = errors.New("gave way to a revocation")
+var (
+	errPreempted = errors.New("gave way to a revocation")
+	errLocked    = fmt.Errorf("another process has kept the state locked for %v", turnLimit)
+)
 
 // Write runs fn in a transaction, and commits it durably if fn returns nil.
 // An Ordinary fn can be interrupted and run again, so it must start afresh each time.
@@ -124,6 +138,14 @@ func (s *Store) Write(ctx context.Context, priority Priority, fn func(*Tx) error
 		}
 		defer lock.Release()
 		return s.write(ctx, fn)
+	}
+	select {
+	case s.ordinary <- struct{}{}:
+		defer func() { <-s.ordinary }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(turnLimit):
+		return errLocked
 	}
 	for {
 		if err := s.standBack(ctx); err != nil {

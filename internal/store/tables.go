@@ -20,7 +20,7 @@ func tablesAfter(ctx context.Context, steps []migration) (tables []table, err er
 		return nil, err
 	}
 	defer db.Close()
-	err = (&Store{db: db, engine: &sqlite{}}).Read(ctx, func(tx *Tx) error {
+	err = newStore(db, &sqlite{}).Read(ctx, func(tx *Tx) error {
 		if err := tx.takeSteps(steps); err != nil {
 			return err
 		}

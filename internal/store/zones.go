@@ -2,8 +2,6 @@ package store
 
 import (
 	"bytes"
-	"database/sql"
-	"encoding/json"
 	"slices"
 	"time"
 
@@ -159,102 +157,6 @@ func (l Lag) Longest(now time.Time) uint32 {
 		left -= uint32(min(max(now.Sub(l.Seen), 0).Seconds(), float64(left)))
 	}
 	return max(l.TTL, left)
-}
-
-const selectZones = "SELECT id, due, data FROM zones "
-
-func scanZone(rows *sql.Rows) (*Zone, error) {
-	var z Zone
-	var data sql.RawBytes
-	if err := rows.Scan(&z.ID, &z.Due, &data); err != nil {
-		return nil, err
-	}
-	return &z, decodeJSON(data, &z)
-}
-
-// Zone gives a zone by name, or nil. Of one that is moving, it gives the new host.
-func (tx *Tx) Zone(name zone.Name) (*Zone, error) {
-	return first(tx, selectZones+"WHERE name = ?", scanZone, name.Bare())
-}
-
-// ZoneByID gives a zone, or nil.
-func (tx *Tx) ZoneByID(id int64) (*Zone, error) {
-	return first(tx, selectZones+"WHERE id = ?", scanZone, id)
-}
-
-// Zones gives every zone, by name, after the hosts that zones are leaving.
-func (tx *Tx) Zones() ([]*Zone, error) { return collect(tx, selectZones+"ORDER BY name", scanZone) }
-
-// ZonesChanged gives the zones that were written after a commit.
-func (tx *Tx) ZonesChanged(commit int64) ([]*Zone, error) {
-	return collect(tx, selectZones+"WHERE changed > ?", scanZone, commit)
-}
-
-// ZonesDue gives the zones that have work at now.
-func (tx *Tx) ZonesDue(now time.Time) ([]*Zone, error) {
-	return collect(tx, selectZones+"WHERE due <= ? ORDER BY due", scanZone, now.UnixMilli())
-}
-
-// ZonesUnconfirmed gives the zones with a change that is not yet confirmed.
-func (tx *Tx) ZonesUnconfirmed() ([]*Zone, error) {
-	return collect(tx, selectZones+"WHERE unconfirmed = 1", scanZone)
-}
-
-// DeclareZone notes that a zone's declaration is new or has changed. A new zone gets its ID.
-func (tx *Tx) DeclareZone(z *Zone) (err error) {
-	if z.ID == 0 {
-		if z.ID, err = tx.nextID(); err != nil {
-			return err
-		}
-	}
-	return tx.changeLayout()
-}
-
-// PutZone stores a zone.
-func (tx *Tx) PutZone(z *Zone) error {
-	data, err := json.Marshal(z)
-	if err != nil {
-		return err
-	}
-	stamp, err := tx.Stamp()
-	if err != nil {
-		return err
-	}
-	return tx.exec(`INSERT INTO zones (id, name, changed, due, unconfirmed, hosted, data) VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id)
-		DO UPDATE SET name = excluded.name, changed = excluded.changed, due = excluded.due, unconfirmed = excluded.unconfirmed, hosted = excluded.hosted, data = excluded.data`,
-		z.ID, z.rowName(), stamp, z.Due, bit(z.Unconfirmed()), bit(!z.Config.Served()), data)
-}
-
-// DeleteZone removes a zone and all its records.
-func (tx *Tx) DeleteZone(id int64) error {
-	for _, table := range []string{"nodes", "journal", "pending", "file_keys"} {
-		if err := tx.exec("DELETE FROM "+table+" WHERE zone = ?", id); err != nil {
-			return err
-		}
-	}
-	if err := tx.changeLayout(); err != nil {
-		return err
-	}
-	return tx.exec("DELETE FROM zones WHERE id = ?", id)
-}
-
-// NextDue gives the earliest moment at which a zone or an identity has work.
-func (tx *Tx) NextDue() (Moment, error) { return tx.NextDueAfter(time.UnixMilli(-1)) }
-
-// NextDueAfter is NextDue for the work that comes due after a time.
-func (tx *Tx) NextDueAfter(after time.Time) (next Moment, err error) {
-	for _, query := range []string{
-		"SELECT MIN(due) FROM zones WHERE due > ?",
-		"SELECT MIN(due) FROM identities WHERE due > ?",
-		"SELECT MIN(deliver) FROM identities WHERE deliver > ?",
-	} {
-		due, err := first(tx, query, scanValue[Moment], after.UnixMilli())
-		if err != nil {
-			return Moment{}, err
-		}
-		next = next.Earlier(due)
-	}
-	return next, nil
 }
 
 // MaintenanceDue reports whether its keys, its delegation or its removal need a look at now.

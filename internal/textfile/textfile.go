@@ -19,8 +19,8 @@ const MaxKeyFile = 64 << 10
 // NewReader gives the text of r as UTF-8 with no byte-order mark. Bytes that
 // are not UTF-16 pass unchanged, so the caller decides what invalid UTF-8 means.
 func NewReader(r io.Reader) io.Reader {
-	buffered := bufio.NewReaderSize(r, 64<<10)
-	head, _ := buffered.Peek(4) // a read error comes again at the first Read
+	buffered := bufio.NewReader(r) // a large read passes its buffer by
+	head, _ := buffered.Peek(4)    // a read error comes again at the first Read
 	utf16 := func(order unicode.Endianness) io.Reader {
 		return transform.NewReader(buffered, unicode.UTF16(order, unicode.UseBOM).NewDecoder())
 	}

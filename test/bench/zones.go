@@ -61,6 +61,15 @@ func (b *bench) manyZones() {
 	}
 	first := b.inTurn(b.runs, untilServed("many", true), untilServed("manyknot", true))
 	b.report(fmt.Sprintf("%d small zones, from files to served and signed", b.zones), "s", first[0], figure{"Knot", first[1]})
-	again := b.inTurn(b.runs, untilServed("many", false), untilServed("manyknot", false))
-	b.report("Restart with those zones", "s", again[0], figure{"Knot", again[1]})
+	restart := func(name string, runs int) {
+		times := b.inTurn(runs, untilServed("many", false), untilServed("manyknot", false))
+		b.report(name, "s", times[0], figure{"Knot", times[1]})
+	}
+	// keyzone reads new zones back while it answers, and was stopped before it had done so.
+	restart("Restart with those zones, while they are still being confirmed", 1)
+	server := servers["many"]()
+	b.await(server, smallZone(0), dns.RcodeSuccess)
+	b.exec("", keyzone("many", "rotate")...)
+	server.stop()
+	restart("Restart with those zones", b.runs)
 }
