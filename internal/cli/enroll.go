@@ -67,7 +67,7 @@ func (a *app) enroll(ctx context.Context, s *state.State, domain zone.Name, from
 		a.Remark("warning: these columns are ignored: %s", strings.Join(read.Ignored, ", "))
 	}
 	if len(read.Devices) > largeFleet {
-		tuneCollector(40)
+		tuneCollector(100)
 	}
 	result, err := fleet.Enroll(ctx, s, domain, read.Devices, fleet.EnrollOptions{
 		Replace: replace, Source: "from " + filepath.Base(from), Problems: read.Problems,

@@ -95,15 +95,18 @@ func Enroll(ctx context.Context, s *state.State, domain zone.Name, devices []ros
 	}
 	// In the order of the NSEC3 chain, a batch is one run of it, and disturbs few links that are signed already.
 	slices.SortFunc(todo, func(a, b applicant) int { return cmp.Compare(a.place, b.place) })
-	for rest, size := todo, newBatchSize(e.batch, len(todo)); len(rest) > 0; {
+	all := len(todo)
+	for rest, size := newBacklog(todo), newBatchSize(e.batch, all); rest.left() > 0; {
 		var done Enrolment
 		var head *store.Head
 		var batch []applicant
 		stopDrafting := func() {}
 		err := s.Write(ctx, store.Ordinary, func(ch *change.Change) (err error) {
 			stopDrafting()
-			batch, head = rest[:min(len(rest), size.next(batch != nil))], ch.Head
-			next := rest[len(batch):min(len(rest), 2*len(batch))]
+			count := min(rest.left(), size.next(batch != nil))
+			both := rest.first(2 * count)
+			batch, head = both[:count], ch.Head
+			next := both[count:]
 			if err := ch.Tx.ExpectBulk(len(batch), len(next) > 0); err != nil {
 				return err
 			}
@@ -113,13 +116,13 @@ func Enroll(ctx context.Context, s *state.State, domain zone.Name, devices []ros
 			return err
 		})
 		stopDrafting()
-		rest = rest[len(batch):]
+		rest.drop(len(batch))
 		if err != nil {
 			return result, err
 		}
 		e.checkedAt, result = head.Claims, Enrolment{result.Added + done.Added, result.Changed + done.Changed, result.Unchanged + done.Unchanged}
 		if options.Stored != nil {
-			options.Stored(result.Added+result.Changed, len(todo))
+			options.Stored(result.Added+result.Changed, all)
 		}
 	}
 	return result, nil

@@ -38,7 +38,7 @@ const WholeState = 1 << 20
 // ExpectBulk lets the transaction keep the pages of so many identities in memory.
 // If more such transactions follow, the memory stays for them.
 func (tx *Tx) ExpectBulk(identities int, more bool) error {
-	const kilobytesEach = 3
+	const kilobytesEach = 1
 	tx.bulk, tx.moreBulk = true, more
 	return tx.engine.sizeCache(tx.conn, kilobytesEach*identities)
 }
