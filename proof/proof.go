@@ -30,6 +30,8 @@ type Config struct {
 	RequireDNSSEC bool
 	// Revocations, if set, is asked about every key, whatever its protocol.
 	Revocations Revocations
+	// OmitSteps leaves a verdict's Steps empty, which saves a busy receiver the work of wording them.
+	OmitSteps bool
 	// Now defaults to time.Now.
 	Now func() time.Time
 }

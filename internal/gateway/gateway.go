@@ -147,7 +147,7 @@ func (g *Gateway) prepare() (err error) {
 			return err
 		}
 	}
-	verify.UASI.RefuseRepeats = true
+	verify.UASI.RefuseRepeats, verify.OmitSteps = true, true
 	verify.Source = func(r *http.Request) netip.Addr { return visitOf(r).source }
 	verify.BodyUnseen = func(r *http.Request) bool { return visitOf(r).bodyUnseen }
 	verify.Observe, verify.ObserveError = g.observe, g.observeError

@@ -23,12 +23,12 @@ func (c *verification) findAgent(ctx context.Context) bool {
 			return false
 		}
 		if c.agent.Include == "" {
-			return c.OK("key", fmt.Sprintf("found at %s (%s)", name, c.Verdict.Security))
+			return c.OK("key", "found at ", name, " (", string(c.Verdict.Security), ")")
 		}
 		if hop == maxIncludes {
 			return c.Fail("include", proof.TempError, proof.CauseRecordInvalid, "the includes loop, or there are more than two")
 		}
-		c.OK("include", name+" includes "+c.agent.Include.Bare())
+		c.OK("include", name, " includes ", c.agent.Include.Bare())
 		name = c.agent.Include.Bare()
 	}
 }
@@ -70,7 +70,7 @@ func (c *verification) checkAgent() bool {
 		if c.Now.After(expires) {
 			return c.Fail("expiry", Expired, proof.CauseKeyExpired, "the record expired at "+check.Moment(expires))
 		}
-		c.OK("expiry", "the record is valid until "+check.Moment(expires))
+		c.OKAt("expiry", "the record is valid until ", expires)
 	}
 	if given := c.request.AgentURL; given != "" {
 		if !sameURL(given, c.agent.URL) {

@@ -12,6 +12,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/http"
@@ -118,6 +119,9 @@ func isLabel(text string) bool {
 func (h header) record() string { return h.selector + "._apertoid." + h.domain }
 
 func (h header) signingInput(r Request) []byte {
-	return fmt.Appendf(nil, "%s\n%s\n%s\n%s\n%s\n%s\n%x\n",
-		h.domain, h.selector, h.timestamp, h.nonce, strings.ToUpper(r.Method), r.Target, sha256.Sum256(r.Body))
+	input, sum := make([]byte, 0, 256), sha256.Sum256(r.Body)
+	for _, line := range [...]string{h.domain, h.selector, h.timestamp, h.nonce, strings.ToUpper(r.Method), r.Target} {
+		input = append(append(input, line...), '\n')
+	}
+	return append(hex.AppendEncode(input, sum[:]), '\n')
 }

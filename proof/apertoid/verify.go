@@ -43,10 +43,11 @@ type Options struct {
 
 // Verifier checks requests. It is safe for concurrent use.
 type Verifier struct {
-	config  proof.Config
-	options Options
-	known   *lru.Cache[string, knownKey]
-	parse   func(string) (records.ApertoID, error)
+	config      proof.Config
+	options     Options
+	known       *lru.Cache[string, knownKey]
+	parse       func(string) (records.ApertoID, error)
+	parsePolicy func(string) (records.ApertoIDPolicy, error)
 }
 
 // NewVerifier checks the options. It sends nothing.
@@ -61,7 +62,7 @@ func NewVerifier(config proof.Config, options Options) (*Verifier, error) {
 	if err := errors.Join(configErr, err); err != nil {
 		return nil, err
 	}
-	return &Verifier{config, options, known, check.Remember(records.ParseApertoID)}, nil
+	return &Verifier{config, options, known, check.Remember(records.ParseApertoID), check.Remember(records.ParseApertoIDPolicy)}, nil
 }
 
 // verification is the state of one request's checks.
@@ -94,7 +95,7 @@ func (c *verification) parse(field string) bool {
 	if err := c.request.checkMethod(); err != nil {
 		return c.Fail("header", Malformed, proof.CauseMalformed, err.Error())
 	}
-	return c.OK("header", "claims to be "+c.header.record())
+	return c.OK("header", "claims to be ", c.Verdict.Record)
 }
 
 func (c *verification) findPolicy(ctx context.Context) bool {
@@ -113,12 +114,12 @@ func (c *verification) findPolicy(ctx context.Context) bool {
 	case len(answer.Values) > 1:
 		return c.Fail("domain", proof.PermError, proof.CauseRecordInvalid, name+" holds more than one policy")
 	}
-	policy, err := records.ParseApertoIDPolicy(answer.Values[0])
+	policy, err := c.verifier.parsePolicy(answer.Values[0])
 	if err != nil {
 		return c.Fail("domain", proof.PermError, proof.CauseRecordInvalid, name+" is malformed: "+err.Error())
 	}
 	c.mode = policy.Mode
-	return c.OK("domain", name+" has p="+c.mode)
+	return c.OK("domain", name, " has p=", c.mode)
 }
 
 func (c *verification) checkSignature(ctx context.Context) {

@@ -195,11 +195,11 @@ func (r Request) check() error {
 
 // canonical follows SAIP §6 and §10.6.1.
 func (h *header) canonical(r Request) []byte {
-	text := fmt.Appendf(nil, "id=%s;ts=%s;nonce=%s;", h.id, h.timestamp, h.nonce)
+	text := append(make([]byte, 0, 256), "id="+h.id+";ts="+h.timestamp+";nonce="+h.nonce+";"...)
 	if r.Helo != "" {
 		text = append(text, "phase=EHLO;helo="+r.Helo...)
 	} else {
-		text = fmt.Appendf(text, "method=%s;path=%s", strings.ToUpper(r.Method), r.Target)
+		text = append(text, "method="+strings.ToUpper(r.Method)+";path="+r.Target...)
 	}
 	if h.aloiHash != "" {
 		text = append(text, ";aloi-hash="+h.aloiHash...)

@@ -102,7 +102,7 @@ func (c *verification) choose(name string, found []published, ifNone proof.Resul
 	switch live := slices.IndexFunc(found, func(p published) bool { return !c.expired(p) }); {
 	case live >= 0:
 		c.record = found[live]
-		return c.OK("key", fmt.Sprintf("found at %s (%s)", name, c.Verdict.Security))
+		return c.OK("key", "found at ", name, " (", string(c.Verdict.Security), ")")
 	case len(found) > 0:
 		return c.Fail("key", Expired, proof.CauseKeyExpired, fmt.Sprintf("the record at %s expired at %s", name, check.Moment(found[0].Expires)))
 	case ifNone == SigInvalid:
@@ -154,7 +154,7 @@ func (c *verification) checkMAC() bool {
 	case h.virtualMAC() && !bytes.Equal(h.mac, records.VirtualMAC(key)):
 		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, h.mac.String()+" is a virtual MAC, and does not derive from the key")
 	}
-	return c.OK("mac", c.header.mac.String()+" is attested")
+	return c.OK("mac", c.header.mac.String(), " is attested")
 }
 
 // checkSource gives the class that the request's address allows.
@@ -173,7 +173,7 @@ func (c *verification) checkSource(ctx context.Context) (Class, bool) {
 	case err != nil:
 		return FalseClaim, c.Fail("source", proof.TempError, proof.CauseReceiverFailure, "looking up the ASN of "+source.String()+": "+err.Error())
 	case inside:
-		return Verified, c.OK("source", source.String()+" is in the record's network")
+		return Verified, c.OK("source", source.String(), " is in the record's network")
 	case uncheckedASN:
 		outside = source.String() + " is outside the record's ip, and the receiver has no ASN look-up"
 	case !c.options.TolerateSource:

@@ -50,6 +50,6 @@ func (c *verification) askRegistry(ctx context.Context, name string, dnsErr erro
 		c.Note("dns", false, dnsErr.Error())
 	}
 	c.Verdict.Security, c.Verdict.Trust = proof.Insecure, proof.RegistrySigned
-	c.OK("registry", "a listed registry holds "+name+", for which DNS gave no usable key")
+	c.OK("registry", "a listed registry holds ", name, ", for which DNS gave no usable key")
 	return found
 }

@@ -94,7 +94,7 @@ func (c *verification) checkSelfReport() *confession {
 		c.Note("self-report", false, "ignored: "+err.Error())
 		return nil
 	}
-	c.OK("self-report", "the agent reports "+violation.Type+" at "+check.Moment(at))
+	c.OK("self-report", "the agent reports ", violation.Type, " at ", check.Moment(at))
 	c.verdict.SelfReported = &violation
 	return &confession{violation, at}
 }

@@ -179,13 +179,13 @@ func (c *verification) parse(field string) bool {
 		return c.Fail("header", Malformed, proof.CauseMalformed, err.Error())
 	}
 	c.verdict.ID = c.header.id
-	return c.OK("header", "claims to be "+c.header.id)
+	return c.OK("header", "claims to be ", c.header.id)
 }
 
 func (c *verification) findVendor() bool {
 	vendor, _, _ := splitID(c.header.id)
 	if c.Verdict.Domain = c.options.Vendors[vendor]; c.Verdict.Domain != "" {
-		return c.OK("vendor", vendor+" is "+c.Verdict.Domain)
+		return c.OK("vendor", vendor, " is ", c.Verdict.Domain)
 	}
 	if c.header.claimedKey != nil {
 		return c.selfAsserted()

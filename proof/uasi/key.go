@@ -82,5 +82,5 @@ func (c *verification) checkKey(place, trust string) bool {
 	case len(c.key.Hashes) > 0 && !slices.Contains(c.key.Hashes, "sha256"):
 		return c.Fail("key", proof.PermError, proof.CauseRecordMismatch, "the key's h does not allow sha256")
 	}
-	return c.OK("key", string(c.sig.algorithm)+" at "+place+" ("+trust+")")
+	return c.OK("key", string(c.sig.algorithm), " at ", place, " (", trust, ")")
 }

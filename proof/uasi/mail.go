@@ -132,7 +132,7 @@ func (c *verification) parseDKIM(field string) bool {
 		return c.Fail("header", proof.PermError, proof.CauseMalformed, "DKIM-Signature: "+err.Error())
 	}
 	c.Verdict.Domain, c.Verdict.Record = c.sig.domain, c.sig.selector+"._domainkey."+c.sig.domain
-	c.OK("header", "DKIM claims to be "+c.Verdict.Record)
+	c.OK("header", "DKIM claims to be ", c.Verdict.Record)
 	return c.checkExpiry()
 }
 
@@ -177,7 +177,7 @@ func (c *verification) judgeDKIM(result *dkim.Verification) bool {
 	// The library tells its failures apart only in words.
 	switch {
 	case err == nil:
-		return c.OK("signature", "covers the body and "+check.Quote(strings.ToLower(strings.Join(result.HeaderKeys, ", "))))
+		return c.OK("signature", "covers the body and ", check.Quote(strings.ToLower(strings.Join(result.HeaderKeys, ", "))))
 	case strings.HasPrefix(err.Error(), "dkim: body hash did not"):
 		return c.Fail("body", Fail, proof.CauseBodyHashMismatch, "the body is not the one that was signed")
 	case strings.HasPrefix(err.Error(), "dkim: signature has expired"):
@@ -195,7 +195,7 @@ func (c *verification) checkAlignment(ctx context.Context) bool {
 		return c.FailLookup("alignment", err)
 	}
 	if p.alignment != "strict" {
-		return c.OK("alignment", "relaxed: any selector of "+c.sig.domain+" counts")
+		return c.OK("alignment", "relaxed: any selector of ", c.sig.domain, " counts")
 	}
 	name := c.sig.record()
 	answer, err := c.Records(ctx, name, version)
@@ -204,7 +204,7 @@ func (c *verification) checkAlignment(ctx context.Context) bool {
 	}
 	for _, value := range answer.Values {
 		if key, err := c.parseKey(value); err == nil && (key.Expires.IsZero() || !c.Now.After(key.Expires)) {
-			return c.OK("alignment", "strict: "+name+" is a UASI selector too")
+			return c.OK("alignment", "strict: ", name, " is a UASI selector too")
 		}
 	}
 	return c.Fail("alignment", Fail, proof.CauseNotAligned, p.name+" has da=strict, and "+name+" holds no valid UASI key")

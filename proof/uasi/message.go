@@ -137,11 +137,24 @@ func CoAP(host string, path []string, contentFormat int, payload []byte) Message
 
 // values gives every field of a name. Only MQTT's names have case.
 func (m Message) values(name string) (values []string) {
-	exact := m.Binding == "mqtt5" && !strings.HasPrefix(name, "@")
 	for _, field := range m.Fields {
-		if field.Name == name || !exact && len(field.Name) == len(name) && strings.EqualFold(field.Name, name) {
+		if m.sameName(field.Name, name) {
 			values = append(values, field.Value)
 		}
 	}
 	return values
+}
+
+// first gives the first of the values that is not empty.
+func (m Message) first(name string) string {
+	for _, field := range m.Fields {
+		if field.Value != "" && m.sameName(field.Name, name) {
+			return field.Value
+		}
+	}
+	return ""
+}
+
+func (m Message) sameName(field, name string) bool {
+	return len(field) == len(name) && (field == name || (m.Binding != "mqtt5" || strings.HasPrefix(name, "@")) && strings.EqualFold(field, name))
 }

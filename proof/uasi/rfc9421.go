@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -45,10 +46,9 @@ func (h headerOf) Values(name string) []string {
 }
 
 func (m Message) request() httpsig.Message {
-	first := func(name string) string { return cmp.Or(m.values(name)...) }
-	authority := first("@authority")
-	target := strings.TrimPrefix(first("@target-uri"), "https://"+authority)
-	return httpsig.Message{Method: first("@method"), Scheme: "https", Authority: authority, Target: target, Header: headerOf(m)}
+	authority := m.first("@authority")
+	target := strings.TrimPrefix(m.first("@target-uri"), "https://"+authority)
+	return httpsig.Message{Method: m.first("@method"), Scheme: "https", Authority: authority, Target: target, Header: headerOf(m)}
 }
 
 // SignRFC9421 signs an HTTP request in the form of UASI -01, with an Ed25519 or
@@ -160,7 +160,7 @@ func (c *verification) verifyProfiled(ctx context.Context, sig httpsig.Signature
 		c.Fail("header", proof.PermError, proof.CauseMalformed, err.Error())
 		return
 	}
-	c.OK("header", "claims to be "+c.Verdict.Record+", in the RFC 9421 form")
+	c.OK("header", "claims to be ", c.Verdict.Record, ", in the RFC 9421 form")
 	if c.checkTime() && c.findKey(ctx) && c.checkDigest(sig) && c.checkBase(sig) {
 		c.finish(ctx)
 	}
@@ -208,7 +208,7 @@ func (c *verification) checkDigest(sig httpsig.Signature) bool {
 	if err := httpsig.CheckDigest(headerOf(m), m.Body); err != nil {
 		return c.Fail("body", Fail, proof.CauseBodyHashMismatch, err.Error())
 	}
-	return c.OK("body", fmt.Sprintf("the hash of %d bytes matches", len(m.Body)))
+	return c.OK("body", "the hash of ", strconv.Itoa(len(m.Body)), " bytes matches")
 }
 
 func (c *verification) checkBase(sig httpsig.Signature) bool {

@@ -193,7 +193,7 @@ func (c *verification) parse(field string) bool {
 	if err := bindings[c.message.Binding].checkSignable(c.sig.fields); err != nil {
 		return c.Fail("header", proof.PermError, proof.CauseMalformed, err.Error())
 	}
-	return c.OK("header", "claims to be "+c.sig.record())
+	return c.OK("header", "claims to be ", c.Verdict.Record)
 }
 
 func (c *verification) checkTime() bool {
@@ -205,7 +205,7 @@ func (c *verification) checkTime() bool {
 	if s.signed.After(c.Now.Add(check.Window)) {
 		return c.Fail("time", Fail, proof.CauseNotYetValid, "the signature is not valid before "+check.Moment(s.signed)+", which is in the future")
 	}
-	return c.checkExpiry() && c.OK("time", "valid from "+check.Moment(s.signed))
+	return c.checkExpiry() && c.OKAt("time", "valid from ", s.signed)
 }
 
 func (c *verification) checkExpiry() bool {
@@ -229,7 +229,7 @@ func (c *verification) checkBody() bool {
 	if hashOf(body) != c.sig.bodyHash {
 		return c.Fail("body", Fail, proof.CauseBodyHashMismatch, "the body is not the one that was signed")
 	}
-	return c.OK("body", "the hash of "+strconv.Itoa(len(body))+" bytes matches")
+	return c.OK("body", "the hash of ", strconv.Itoa(len(body)), " bytes matches")
 }
 
 func (c *verification) checkSignature(ctx context.Context) bool {
@@ -249,7 +249,7 @@ func (c *verification) judgeSignature(valid bool, covered []string) bool {
 	if !valid {
 		return c.Fail("signature", Fail, proof.CauseSignatureInvalid, "made with another key, or one of these has changed: "+strings.Join(covered, ", "))
 	}
-	return c.OK("signature", "covers "+strings.Join(covered, ", "))
+	return c.Config.OmitSteps || c.OK("signature", "covers ", strings.Join(covered, ", "))
 }
 
 func (c *verification) expectedMAC(ctx context.Context, input []byte) ([]byte, bool) {

@@ -123,7 +123,7 @@ func (c *verification) readHeaders() bool {
 		return c.OK("header", "names no directory")
 	}
 	c.Verdict.Domain, c.Verdict.Record = c.agent.Hostname(), c.agent.String()+records.DirectoryPath
-	return c.OK("header", "claims to be "+c.agent.String())
+	return c.OK("header", "claims to be ", c.agent.String())
 }
 
 // agentOf gives the origin that a signature covers, of several the one under its label. Other kinds of key set than a directory name no domain, and are passed over.
@@ -176,7 +176,7 @@ func (c *verification) checkTime() bool {
 	case c.Now.After(end):
 		return c.Fail("time", Fail, proof.CauseExpired, "the signature was good until "+check.Moment(end))
 	}
-	return c.OK("time", "signed at "+check.Moment(c.sig.Created))
+	return c.OKAt("time", "signed at ", c.sig.Created)
 }
 
 func (c *verification) validUntil() time.Time {

@@ -51,19 +51,28 @@ type Run struct {
 
 // Start begins a run that writes into verdict. Signatures count whole seconds, so its clock does too.
 func Start(config proof.Config, verdict *proof.Verdict) Run {
-	verdict.Steps = make([]proof.Step, 0, 8)
+	if !config.OmitSteps {
+		verdict.Steps = make([]proof.Step, 0, 8)
+	}
 	return Run{config, config.Now().Truncate(time.Second), verdict, new([]string)}
 }
 
-// Note records a step that leaves the result as it is.
-func (r Run) Note(check string, ok bool, detail string) {
-	r.Verdict.Steps = append(r.Verdict.Steps, proof.Step{Check: check, OK: ok, Detail: detail})
+// Note records a step that leaves the result as it is. Its detail comes in parts, which are joined only if steps are kept.
+func (r Run) Note(check string, ok bool, detail ...string) {
+	if !r.Config.OmitSteps {
+		r.Verdict.Steps = append(r.Verdict.Steps, proof.Step{Check: check, OK: ok, Detail: strings.Join(detail, "")})
+	}
 }
 
 // OK records a check that held, and gives true.
-func (r Run) OK(check, detail string) bool {
-	r.Note(check, true, detail)
+func (r Run) OK(check string, detail ...string) bool {
+	r.Note(check, true, detail...)
 	return true
+}
+
+// OKAt is OK for a detail that ends in a time.
+func (r Run) OKAt(check, detail string, at time.Time) bool {
+	return r.Config.OmitSteps || r.OK(check, detail, Moment(at))
 }
 
 // Fail records the check that decides the result, and gives false.
@@ -88,7 +97,7 @@ func (r Run) Timely(signed time.Time, window time.Duration, otherwise proof.Resu
 		}
 		return r.Fail("time", otherwise, cause, fmt.Sprintf("signed at %s, more than %s from %s", Moment(signed), window, Moment(r.Now)))
 	}
-	return r.OK("time", "signed at "+Moment(signed))
+	return r.OKAt("time", "signed at ", signed)
 }
 
 // Fresh stores a nonce for as long as its signature is valid. Call it only once the signature has verified.
@@ -125,7 +134,7 @@ func (r Run) PassWithBody(unseen bool) {
 func (r Run) Decide(action proof.Action, why string) {
 	r.keepAnswers()
 	r.Verdict.Action = action
-	r.Note("policy", action.Admits(), string(action)+": "+why)
+	r.Note("policy", action.Admits(), string(action), ": ", why)
 	if r.Config.RequireDNSSEC && r.Verdict.Result == proof.Pass && r.Verdict.Security != proof.Secure {
 		r.Unprove("dnssec", proof.CauseTrustTooLow, "the receiver requires DNSSEC, and the key's answer was not validated")
 		r.Verdict.Action = proof.Reject
