@@ -3,6 +3,7 @@ package saip
 import (
 	"cmp"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"golang.org/x/time/rate"
@@ -122,8 +123,8 @@ func (v *Verifier) applyPolicy(c *verification) {
 	}
 	verdict.Priority = rule.Effect == Allow && verdict.Score < throttleScore
 
-	byRule := fmt.Sprintf("the rule for %s says %s", rule.subject(), rule.Effect)
-	byScore := fmt.Sprintf("the agent's violation score is %d", verdict.Score)
+	byRule := "the rule for " + rule.subject() + " says " + string(rule.Effect)
+	byScore := "the agent's violation score is " + strconv.Itoa(verdict.Score)
 	switch {
 	case rule.Effect == Block:
 		c.Decide(proof.Reject, byRule)
@@ -138,6 +139,6 @@ func (v *Verifier) applyPolicy(c *verification) {
 	case rule.Effect != "":
 		c.Decide(proof.Accept, byRule)
 	default:
-		c.Decide(proof.Accept, fmt.Sprintf("class %d, and no rule applies", verdict.Class))
+		c.Decide(proof.Accept, "class "+strconv.Itoa(int(verdict.Class))+", and no rule applies")
 	}
 }

@@ -100,7 +100,7 @@ func (c Canonicalization) value(text string) string {
 	if c == Simple || !strings.ContainsAny(text, "\t\r\n") && !strings.Contains(text, "  ") && strings.Trim(text, " ") == text {
 		return text
 	}
-	return strings.Join(strings.FieldsFunc(text, isSpace), " ")
+	return strings.Join(strings.FieldsFunc(text, check.IsSpace), " ")
 }
 
 func (c Canonicalization) body(body []byte) []byte {

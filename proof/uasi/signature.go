@@ -38,10 +38,8 @@ func dropSpace(text string) string {
 	if !strings.ContainsAny(text, check.Space) {
 		return text
 	}
-	return strings.Join(strings.FieldsFunc(text, isSpace), "")
+	return strings.Join(strings.FieldsFunc(text, check.IsSpace), "")
 }
-
-func isSpace(r rune) bool { return r == ' ' || r == '\t' || r == '\r' || r == '\n' }
 
 // withoutValue cuts the value of b from a field, and a semicolon after it that ends the field.
 func withoutValue(field string) string {

@@ -54,7 +54,7 @@ func Start(config proof.Config, verdict *proof.Verdict) Run {
 	if !config.OmitSteps {
 		verdict.Steps = make([]proof.Step, 0, 8)
 	}
-	return Run{config, config.Now().Truncate(time.Second), verdict, new([]string)}
+	return Run{config, config.Now().Truncate(time.Second), verdict, new(make([]string, 0, 4))}
 }
 
 // Note records a step that leaves the result as it is. Its detail comes in parts, which are joined only if steps are kept.

@@ -34,12 +34,18 @@ func IsWord(text, others string) bool {
 	return text != ""
 }
 
-// Trim takes Space off both ends. Most values have none, and it finds that out at once.
+// IsSpace reports whether r is in Space.
+func IsSpace(r rune) bool { return r == ' ' || r == '\t' || r == '\r' || r == '\n' }
+
+// Trim takes Space off both ends. It runs for every tag, and strings.Trim would build its set each time.
 func Trim(text string) string {
-	if text != "" && text[0] > ' ' && text[len(text)-1] > ' ' {
-		return text
+	for text != "" && IsSpace(rune(text[0])) {
+		text = text[1:]
 	}
-	return strings.Trim(text, Space)
+	for text != "" && IsSpace(rune(text[len(text)-1])) {
+		text = text[:len(text)-1]
+	}
+	return text
 }
 
 // Quote makes a sender's text short, and safe to print.
