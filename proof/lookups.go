@@ -129,6 +129,12 @@ func (l *lookups[K, V]) fly(name K, f *flight[V], gate *gate, lane *lane) {
 	l.makeRoom()
 }
 
+func (l *lookups[K, V]) isKept(name K) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.kept[name] != nil
+}
+
 func (l *lookups[K, V]) keep(name K) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -63,8 +63,8 @@ type ResolverConfig struct {
 // DNSResolver asks recursive or authoritative servers, and caches each answer
 // for its TTL and no longer. It is safe for concurrent use.
 type DNSResolver struct {
-	lookups[zone.Name, Answer]
-	servers []server
+	lookups[string, Answer] // by bare name
+	servers                 []server
 }
 
 type server struct {
@@ -88,7 +88,7 @@ func NewResolver(config ResolverConfig) (*DNSResolver, error) {
 	}
 	r := &DNSResolver{}
 	r.init(cmp.Or(config.CacheBytes, 16<<20), cmp.Or(config.Timeout, 5*time.Second))
-	r.fetch, r.domainOf = r.fetchTXT, func(name zone.Name) string { return registered.Domain(name.Bare()) }
+	r.fetch, r.domainOf = r.fetchTXT, registered.Domain
 	for _, text := range config.Servers {
 		addr, err := parseServer(text)
 		if err != nil {
@@ -117,7 +117,7 @@ func parseServer(text string) (netip.AddrPort, error) {
 // LookupTXT implements Resolver. Concurrent look-ups of a name share one query,
 // which outlives a caller that gives up.
 func (r *DNSResolver) LookupTXT(ctx context.Context, text string) (Answer, error) {
-	name, err := zone.ParseName(text)
+	name, err := r.bare(text)
 	if err != nil {
 		return Answer{}, err
 	}
@@ -128,9 +128,24 @@ func (r *DNSResolver) LookupTXT(ctx context.Context, text string) (Answer, error
 
 // Keep implements Keeper.
 func (r *DNSResolver) Keep(text string) {
-	if name, err := zone.ParseName(text); err == nil {
+	if r.isKept(text) {
+		return
+	}
+	if name, err := r.bare(text); err == nil {
 		r.keep(name)
 	}
+}
+
+// bare gives the one spelling under which a name is cached. A known sender's names mostly have it, and need no parsing.
+func (r *DNSResolver) bare(text string) (string, error) {
+	if r.isKept(text) {
+		return text, nil
+	}
+	name, err := zone.ParseName(text)
+	if err != nil {
+		return "", err
+	}
+	return name.Bare(), nil
 }
 
 // LookupIP gives a host's addresses from the resolver's servers. It caches nothing.
@@ -154,8 +169,12 @@ func (r *DNSResolver) LookupIP(ctx context.Context, host string) (addresses []ne
 	return addresses, nil
 }
 
-func (r *DNSResolver) fetchTXT(ctx context.Context, name zone.Name) (answer Answer, ttl time.Duration, size int, err error) {
+func (r *DNSResolver) fetchTXT(ctx context.Context, bare string) (answer Answer, ttl time.Duration, size int, err error) {
 	const perValue = 16
+	name, err := zone.ParseName(bare)
+	if err != nil {
+		return Answer{}, 0, 0, err
+	}
 	answer, seconds, err := r.resolve(ctx, name, dns.TypeTXT)
 	for _, value := range answer.Values {
 		size += perValue + len(value)

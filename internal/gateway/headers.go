@@ -24,9 +24,10 @@ func nameSender(ctx context.Context, header http.Header, sawBody bool) {
 	if !proved {
 		return
 	}
-	header[domainHeader], header[recordHeader], header[protocolHeader] = []string{sender.Domain}, []string{sender.Record}, []string{string(sender.Protocol)}
+	values := []string{sender.Domain, sender.Record, string(sender.Protocol), "proved"} // one allocation for all
+	header[domainHeader], header[recordHeader], header[protocolHeader] = values[0:1:1], values[1:2:2], values[2:3:3]
 	if sawBody && sender.BodyProved {
-		header[bodyHeader] = []string{"proved"}
+		header[bodyHeader] = values[3:]
 	}
 }
 

@@ -83,7 +83,7 @@ func parseParameters(field string) (check.Tags, error) {
 	if err := check.Size(field); err != nil {
 		return nil, err
 	}
-	tags := check.Tags{}
+	tags := make(check.Tags, 0, 8)
 	for field != "" {
 		name, value, rest, ok := cutParameter(field)
 		if !ok {
@@ -122,7 +122,7 @@ func parseHeader(field string) (header, error) {
 	if err != nil {
 		return header{}, err
 	}
-	h := header{id: tags["id"], alg: tags["alg"], timestamp: tags["ts"], nonce: tags["nonce"], aloiHash: tags["aloi-hash"]}
+	h := header{id: tags.Get("id"), alg: tags.Get("alg"), timestamp: tags.Get("ts"), nonce: tags.Get("nonce"), aloiHash: tags.Get("aloi-hash")}
 	h.signed, err = tags.Time("ts")
 	if err := cmp.Or(checkID(h.id), err, checkParameters(tags), h.decode(tags)); err != nil {
 		return header{}, err
@@ -132,9 +132,9 @@ func parseHeader(field string) (header, error) {
 
 func checkParameters(tags check.Tags) error {
 	switch {
-	case tags["alg"] != algEd25519 && tags["alg"] != algHMAC:
+	case tags.Get("alg") != algEd25519 && tags.Get("alg") != algHMAC:
 		return tags.Bad("alg", algEd25519+" or "+algHMAC)
-	case !isNonce(tags["nonce"]):
+	case !isNonce(tags.Get("nonce")):
 		return tags.Bad("nonce", "8 to 128 printable characters, with no ;")
 	case tags.Has("rpk") != tags.Has("rcert"):
 		return errors.New("rpk and rcert must stand together")
@@ -142,7 +142,7 @@ func checkParameters(tags check.Tags) error {
 		return errors.New("mac and mac_proof must stand together")
 	case tags.Has("pk") && tags.Has("rpk"):
 		return errors.New("pk and rpk exclude each other")
-	case tags["alg"] == algHMAC && (tags.Has("pk") || tags.Has("rpk")):
+	case tags.Get("alg") == algHMAC && (tags.Has("pk") || tags.Has("rpk")):
 		return errors.New(algHMAC + " takes no pk or rpk")
 	}
 	return nil
@@ -159,7 +159,7 @@ func (h *header) decode(tags check.Tags) (err error) {
 		if !tags.Has(p.name) {
 			continue
 		}
-		if *p.into, err = base64.RawStdEncoding.DecodeString(strings.TrimRight(tags[p.name], "=")); err != nil || len(*p.into) == 0 {
+		if *p.into, err = base64.RawStdEncoding.DecodeString(strings.TrimRight(tags.Get(p.name), "=")); err != nil || len(*p.into) == 0 {
 			return tags.Bad(p.name, "standard base64")
 		}
 	}
@@ -168,14 +168,14 @@ func (h *header) decode(tags check.Tags) (err error) {
 			continue
 		}
 		// A key in the header has the forms, and the faults, of a key in a record.
-		record, err := parseKey[name]("v=saip1; pk=" + tags[name])
-		if err != nil || record.Key.IsZero() || strings.Contains(tags[name], ";") {
+		record, err := parseKey[name]("v=saip1; pk=" + tags.Get(name))
+		if err != nil || record.Key.IsZero() || strings.Contains(tags.Get(name), ";") {
 			return tags.Bad(name, "a sound Ed25519 key in base64url")
 		}
 		*into = record.Key.Bytes
 	}
 	if tags.Has("mac") {
-		if h.mac, err = net.ParseMAC(tags["mac"]); err != nil || len(h.mac) != 6 {
+		if h.mac, err = net.ParseMAC(tags.Get("mac")); err != nil || len(h.mac) != 6 {
 			return tags.Bad("mac", "six bytes as XX:XX:XX:XX:XX:XX")
 		}
 	}
