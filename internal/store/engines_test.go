@@ -1,6 +1,8 @@
 package store
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"reflect"
 	"testing"
@@ -19,7 +21,7 @@ var suite = map[string]func(t *testing.T, fresh func() Place){
 	"snapshots": testSnapshots, "writers": testWritersTakeTurns, "locks": testLocks, "urgent": testUrgentInterrupts,
 	"migrations": testMigrations, "killed migration": testKilledMigration, "newer schema": testNewerSchema,
 	"backup": testBackupRoundTrip, "replace": testReplace,
-	"schema 1": testSchema1, "log": testLog, "reports": testReports, "search": testSearch,
+	"schema 1": testSchema1, "log": testLog, "reports": testReports, "search": testSearch, "queue": testQueuedWriterGivesUp,
 }
 
 func sqlitePlace(t *testing.T) Place { return Place{Folder: t.TempDir()} }
@@ -93,4 +95,22 @@ func pluck[T, F any](all []T, field func(T) F) (fields []F) {
 		fields = append(fields, field(one))
 	}
 	return fields
+}
+
+// A write that waits behind another of its process holds no connection, and can be called off.
+func testQueuedWriterGivesUp(t *testing.T, fresh func() Place) {
+	s := open(t, fresh())
+	write(t, s, func(*Tx) {
+		inUse := s.db.Stats().InUse
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
+		ended := make(chan error, 1)
+		go func() { ended <- s.Write(ctx, Ordinary, func(*Tx) error { return errors.New("it ran out of turn") }) }()
+		for ctx.Err() == nil {
+			equal(t, s.db.Stats().InUse, inUse)
+			time.Sleep(time.Millisecond)
+		}
+		equal(t, errors.Is(<-ended, context.DeadlineExceeded), true)
+	})
+	write(t, s, func(*Tx) {})
 }

@@ -38,6 +38,12 @@ func testZones(t *testing.T, fresh func() Place) {
 		equal(t, ids(tx.HostedZones()), []int64{hosted.ID})
 		equal(t, ids(tx.ZonesChanged(between)), []int64{hosted.ID})
 		equal(t, ids(tx.ZonesUnconfirmed()), []int64{served.ID})
+		equal(t, must(tx.ServedNames()), []zone.Name{served.Name()})
+		for _, urgent := range []bool{false, true} {
+			equal(t, ids(tx.ZonesRevoking()), nil)
+			check(tx.PutPending([]Pending{{Zone: served.ID, Name: served.Name(), Type: dns.TypeTXT, Urgent: urgent}}))
+		}
+		equal(t, ids(tx.ZonesRevoking()), []int64{served.ID})
 		equal(t, ids(tx.ZonesDue(epoch)), []int64{served.ID})
 		equal(t, ids(tx.ZonesDue(epoch.Add(-time.Millisecond))), nil)
 		equal(t, must(tx.Zone(served.Name())), served)

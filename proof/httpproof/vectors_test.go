@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"os"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -39,10 +40,19 @@ func compareVerdicts(t *testing.T, file string) {
 		w.Set(name, value)
 	}
 	verifier := Must(httpproof.NewVerifier(httpproof.Options{Config: w.Config()}))
+	brief := w.Config()
+	brief.OmitSteps = true
+	briefVerifier := Must(httpproof.NewVerifier(httpproof.Options{Config: brief}))
 	for _, c := range vectors.Cases {
-		outcome := Must(verifier.Verify(Must(http.ReadRequest(bufio.NewReader(strings.NewReader(c.Request))))))
+		request := func() *http.Request { return Must(http.ReadRequest(bufio.NewReader(strings.NewReader(c.Request)))) }
+		outcome := Must(verifier.Verify(request()))
 		if _, proved := outcome.Identity(); outcome.Verdicts[0].Result != c.Result || proved != (c.Result == proof.Pass) {
 			t.Errorf("%s: want %s, got %+v", c.Name, c.Result, outcome)
+		}
+		want := outcome.Verdicts[0]
+		want.Steps = nil
+		if got := Must(briefVerifier.Verify(request())).Verdicts[0]; !reflect.DeepEqual(got, want) {
+			t.Errorf("%s: without steps, got %+v, want %+v", c.Name, got, want)
 		}
 	}
 }

@@ -1,7 +1,9 @@
 package registry
 
 import (
+	"bufio"
 	"bytes"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -197,6 +199,30 @@ func FuzzTile(f *testing.F) {
 		follower := re.follower(Config{})
 		if err := follower.Sync(t.Context()); (err == nil) != bytes.Equal(tile, honest) || (err == nil) != (check1(follower, 0) != nil) {
 			t.Errorf("%q gave %v", tile, err)
+		}
+	})
+}
+
+// A file that is damaged is refused, and never read with a revocation missing.
+func FuzzSavedFile(f *testing.F) {
+	re := newFake(f, "re.example.com", prooftest.New())
+	re.revokeRange(0, 2)
+	re.add("alias._uasi.example.com", "keyless")
+	follower := re.follower(Config{Dir: f.TempDir()})
+	re.sync(follower, "")
+	honest := prooftest.Must(os.ReadFile(follower.path()))
+	read := func(file []byte) (*knowledge, error) {
+		known := &knowledge{keyless: map[string]time.Time{}}
+		return known, follower.decode(bufio.NewReader(bytes.NewReader(file)), known)
+	}
+	want := prooftest.Must(read(honest))
+	f.Add(honest)
+	f.Add(bytes.Replace(honest, []byte("alias"), []byte("alibs"), 1))
+	f.Add(bytes.Replace(honest, []byte(`"keyless"`), []byte(`"keylesz"`), 1))
+	f.Fuzz(func(t *testing.T, file []byte) {
+		got, err := read(file)
+		if err == nil && (!slices.Equal(got.revoked.settled, want.revoked.settled) || !maps.EqualFunc(got.keyless, want.keyless, time.Time.Equal)) {
+			t.Errorf("%q is read as %v and %v", file, got.revoked.settled, got.keyless)
 		}
 	})
 }

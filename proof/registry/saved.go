@@ -5,11 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash"
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/atomicfile"
@@ -23,6 +26,16 @@ type saved struct {
 	Keyless    map[string]time.Time `json:"keyless"`
 	Keys       int                  `json:"keys"`
 	Sum        uint32               `json:"sum"`
+}
+
+// startSum begins the checksum with what the first line says. The fingerprints are added to it.
+func (head saved) startSum() hash.Hash32 {
+	sum := crc32.NewIEEE()
+	_, _ = io.WriteString(sum, head.Checkpoint) // a hash takes all
+	for _, name := range slices.Sorted(maps.Keys(head.Keyless)) {
+		_, _ = fmt.Fprintln(sum, name, head.Keyless[name].UnixNano())
+	}
+	return sum
 }
 
 func (f *Follower) path() string {
@@ -42,7 +55,8 @@ func (f *Follower) save(known *knowledge) error {
 		}
 		return out.Flush()
 	}
-	head, sum := saved{Checkpoint: string(known.signed), Edge: map[int][]byte{}, Keyless: known.keyless, Keys: len(known.revoked.settled) + len(known.revoked.latest)}, crc32.NewIEEE()
+	head := saved{Checkpoint: string(known.signed), Edge: map[int][]byte{}, Keyless: known.keyless, Keys: len(known.revoked.settled) + len(known.revoked.latest)}
+	sum := head.startSum()
 	if err := errors.Join(writeKeys(sum), known.edge.Unfinished(func(level int, _ int64, data []byte) error {
 		head.Edge[level] = data
 		return nil
@@ -75,7 +89,7 @@ func (f *Follower) load() (*knowledge, error) {
 }
 
 func (f *Follower) decode(in *bufio.Reader, known *knowledge) error {
-	head := saved{Keyless: known.keyless}
+	var head saved
 	line, err := in.ReadBytes('\n')
 	if err != nil || json.Unmarshal(line, &head) != nil || head.Keys < 0 || head.Keys > 2*maxEntries {
 		return errors.New("its first line does not parse")
@@ -87,9 +101,11 @@ func (f *Follower) decode(in *bufio.Reader, known *knowledge) error {
 	if known.edge, err = revlog.ReadEdge(known.N, func(level int, _ int64) ([]byte, error) { return head.Edge[level], nil }); err != nil {
 		return err
 	}
-	keys, sum := make([]revlog.Fingerprint, head.Keys), crc32.NewIEEE()
+	// The count is not checked yet, so the signed size bounds the memory that is set aside.
+	keys, sum := make([]revlog.Fingerprint, 0, min(int64(head.Keys), 2*known.N)), head.startSum()
 	summed := io.TeeReader(in, sum)
-	for i := range keys {
+	for i := range head.Keys {
+		keys = append(keys, revlog.Fingerprint{})
 		if _, err := io.ReadFull(summed, keys[i][:]); err != nil {
 			return errors.New("it is cut short")
 		}
@@ -98,5 +114,6 @@ func (f *Follower) decode(in *bufio.Reader, known *knowledge) error {
 		return errors.New("its hashes do not match")
 	}
 	known.revoked.settled = sortKeys(keys)
+	maps.Copy(known.keyless, head.Keyless)
 	return nil
 }

@@ -97,10 +97,20 @@ func (b binding) checkSignable(names []string) error {
 }
 
 func (c Canonicalization) value(text string) string {
-	if c == Simple || !strings.ContainsAny(text, "\t\r\n") && !strings.Contains(text, "  ") && strings.Trim(text, " ") == text {
+	if c == Simple || isSingleSpaced(text) {
 		return text
 	}
 	return strings.Join(strings.FieldsFunc(text, check.IsSpace), " ")
+}
+
+// isSingleSpaced reports whether the only white space, and the only control characters, are single spaces between words.
+func isSingleSpaced(text string) bool {
+	for i, b := range []byte(text) {
+		if b <= ' ' && (b != ' ' || i == 0 || i == len(text)-1 || text[i-1] == ' ') {
+			return false
+		}
+	}
+	return true
 }
 
 func (c Canonicalization) body(body []byte) []byte {
