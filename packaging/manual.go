@@ -50,7 +50,7 @@ func writeFlags(page *bytes.Buffer, flags *pflag.FlagSet) {
 		if flag.Shorthand != "" {
 			name = "-" + flag.Shorthand + ", " + name
 		}
-		if !slices.Contains([]string{"", "false", "0", "[]", "0s"}, flag.DefValue) {
+		if !slices.Contains([]string{"", "false", "0", "[]"}, flag.DefValue) {
 			usage += " (default " + flag.DefValue + ")"
 		}
 		fmt.Fprintf(page, ".TP\n\\fB%s\\fP %s\n%s\n", roff(name), roff(value), roff(usage))

@@ -60,7 +60,9 @@ type DurationFlag time.Duration
 func (d *DurationFlag) Type() string { return "DURATION" }
 
 func (d *DurationFlag) String() string {
-	if length := time.Duration(*d); length >= 24*time.Hour {
+	if length := time.Duration(*d); length == 0 {
+		return "0" // which the help takes for no default
+	} else if length >= 24*time.Hour {
 		return fmt.Sprintf("%.0fd", length.Hours()/24)
 	}
 	return fmt.Sprintf("%.0fs", time.Duration(*d).Seconds())

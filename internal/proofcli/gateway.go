@@ -69,7 +69,7 @@ its revocation. It needs no configuration or state.`,
 	set.Int64Var(&flags.Verify.MaxBody, "max-body", httpproof.DefaultMaxBody, "hash a signed body of up to `BYTES`; a longer one gets 413")
 	set.IntVar(&flags.MaxNonces, "max-nonces", gateway.DefaultMaxNonces, "keep at most `COUNT` nonces; in Redis, for each domain")
 	set.StringVar(&flags.Redis, "redis", "", "share the replay cache in the Redis at `URL`; its password may be in KEYZONE_REDIS_PASSWORD")
-	set.StringVar(&flags.DataDir, "data-dir", "", "keep revocations and RKDF sequences in `DIR`, for the next start")
+	set.StringVar(&flags.DataDir, "data-dir", "", "keep revocations and RKDF sequences in `FOLDER`, for the next start")
 	set.StringArrayVar(&flags.Secrets, "rkdf", nil, "verify a SAIP agent's rolling keys with the secret in `FILE`; may repeat")
 	_ = command.MarkFlagRequired("listen")
 	command.MarkFlagsRequiredTogether("tls-cert", "tls-key")

@@ -30,7 +30,7 @@ type proxyFlags struct {
 func (a *app) proofProxyCommand() *cobra.Command {
 	var flags proxyFlags
 	command := &cobra.Command{
-		Use:   "proxy --key DIR --listen ADDRESS --upstream URL",
+		Use:   "proxy --key FOLDER --listen ADDRESS --upstream URL",
 		Short: "Sign every request that passes through to one upstream",
 		Long: `Sign every request on its way to one upstream, with the key in a delivery folder.
 It follows rotations with no restart, and answers 503 while the folder is empty.
@@ -54,7 +54,7 @@ or a Unix socket, unless --expose. It needs no configuration or state.`,
 	set.StringVar(&flags.upstream, "upstream", "", "the `URL` that all requests go to")
 	set.StringSliceVar(&flags.fields, "sign-header", nil, "with UASI, also sign the header `NAME`; may repeat")
 	set.Int64Var(&flags.maxBody, "max-body", httpproof.DefaultMaxBody, "sign a body of up to `BYTES`; a longer one gets 413")
-	set.StringVar(&flags.sequences, "sequences", "", "sign with SAIP's rolling keys, and keep their sequence in `DIR`")
+	set.StringVar(&flags.sequences, "sequences", "", "sign with SAIP's rolling keys, and keep their sequence in `FOLDER`")
 	set.StringVar(&flags.metrics, "metrics", "", "serve /metrics on `ADDRESS`")
 	set.BoolVar(&flags.expose, "expose", false, "listen beyond loopback, and so lend the identity to other machines")
 	set.BoolVar(&flags.allowHTTP, "allow-http", false, "send signatures without TLS to an upstream that is not on loopback")

@@ -30,11 +30,11 @@ type joinFlags struct {
 func (a *app) joinCommand() *cobra.Command {
 	var flags joinFlags
 	command := &cobra.Command{
-		Use:   "join URL IDENTITY --token-file FILE --dir DIR [-- COMMAND...]",
+		Use:   "join URL IDENTITY --token-file FILE --dir FOLDER [-- COMMAND...]",
 		Short: "Take an identity with remote custody, on the signer's machine",
 		Long: `Make the first key of an identity that is declared with custody: remote, have the
 controller at URL publish it, and wait until it is active. The private key never
-leaves DIR. COMMAND is run after each change to the folder, as deliver.run is.
+leaves FOLDER. COMMAND is run after each change to the folder, as deliver.run is.
 
 If it is cut off, run it again. Afterwards, ` + "`keyzone renew`" + ` follows the rotations.`,
 		Example: "  keyzone join https://keys.example.com:8053 hooks._uasi.example.com --token-file token --dir /var/lib/hooks/key",
@@ -151,9 +151,9 @@ func (a *app) renewCommand() *cobra.Command {
 	var watch bool
 	interval := console.DurationFlag(2 * time.Second)
 	command := &cobra.Command{
-		Use:   "renew --dir DIR [--watch]",
+		Use:   "renew --dir FOLDER [--watch]",
 		Short: "Take the next step of a rotation, on the signer's machine",
-		Long: `Ask the controller what the identities that have joined from DIR are to do, and do
+		Long: `Ask the controller what the identities that have joined from FOLDER are to do, and do
 it: make the next key, switch to it, or stop signing after a revocation. It prints
 nothing if nothing was due, so it suits cron.`,
 		Args: console.Takes(0, 0),

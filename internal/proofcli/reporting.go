@@ -27,7 +27,7 @@ type reportingFlags struct {
 
 func (f *reportingFlags) register(set *pflag.FlagSet) {
 	f.every = console.DurationFlag(24 * time.Hour)
-	set.StringVar(&f.keyDir, "report-key", "", "sign reports of SAIP violations with the Ed25519 key in the delivery folder `DIR`")
+	set.StringVar(&f.keyDir, "report-key", "", "sign reports of SAIP violations with the Ed25519 key in the delivery `FOLDER`")
 	set.StringVar(&f.org, "uasi-reports", "", "send UASI reports, under your organisation's `NAME`")
 	set.StringVar(&f.from, "report-from", "", "the mail `ADDRESS` that UASI reports give as their contact, and come from")
 	set.StringVar(&f.sendmail, "report-sendmail", "", "hand a report for a mailto address to `COMMAND`, such as 'sendmail -t -i'")

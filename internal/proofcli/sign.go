@@ -33,7 +33,7 @@ type proofSignFlags struct {
 func (a *app) proofSignCommand() *cobra.Command {
 	var flags proofSignFlags
 	command := &cobra.Command{
-		Use:   "sign {NAME | --key DIR} --method M --url URL [--body FILE]",
+		Use:   "sign {NAME | --key FOLDER} --method M --url URL [--body FILE]",
 		Short: "Print the header lines that sign a request",
 		Long: `Print the header lines that sign one request with an identity's active key, for
 curl -H. A receiver accepts them once, and for 5 minutes. With --key, it needs only

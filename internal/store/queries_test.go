@@ -47,12 +47,12 @@ func testZones(t *testing.T, fresh func() Place) {
 		equal(t, ids(tx.ZonesDue(epoch)), []int64{served.ID})
 		equal(t, ids(tx.ZonesDue(epoch.Add(-time.Millisecond))), nil)
 		equal(t, must(tx.Zone(served.Name())), served)
-		equal(t, must(tx.NextDue()), At(epoch))
+		equal(t, must(tx.NextDueAfter(time.Time{})), At(epoch))
 		check(tx.Tree(served.ID).Put([]*dnssec.Node{textNode(1)}))
 		check(tx.DeleteZone(served.ID))
 		equal(t, must(tx.ZoneByID(served.ID)), nil)
 		equal(t, len(must(tx.Tree(served.ID).After(nil, 1))), 0)
-		equal(t, must(tx.NextDue()).Set, false)
+		equal(t, must(tx.NextDueAfter(time.Time{})).Set, false)
 	})
 }
 
@@ -139,7 +139,7 @@ func testIdentities(t *testing.T, fresh func() Place) {
 		equal(t, names(tx.BusyEnrolled()), all[1:2])
 		equal(t, must(tx.StepsDue(epoch)), []Due{{all[0], 1}})
 		equal(t, must(tx.DeliveriesDue(epoch)), []Due{{all[2], 2}})
-		equal(t, must(tx.NextDue()), At(epoch.Add(-time.Hour)))
+		equal(t, must(tx.NextDueAfter(time.Time{})), At(epoch.Add(-time.Hour)))
 		equal(t, must(tx.NamesIn(2)), all[2:3])
 		var found []string
 		check(tx.EachName("a._", func(text string) { found = append(found, text) }))

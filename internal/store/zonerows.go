@@ -106,10 +106,7 @@ func (tx *Tx) DeleteZone(id int64) error {
 	return tx.exec("DELETE FROM zones WHERE id = ?", id)
 }
 
-// NextDue gives the earliest moment at which a zone or an identity has work.
-func (tx *Tx) NextDue() (Moment, error) { return tx.NextDueAfter(time.UnixMilli(-1)) }
-
-// NextDueAfter is NextDue for the work that comes due after a time.
+// NextDueAfter gives the earliest moment after a time at which a zone or an identity has work.
 func (tx *Tx) NextDueAfter(after time.Time) (next Moment, err error) {
 	for _, query := range []string{
 		"SELECT MIN(due) FROM zones WHERE due > ?",

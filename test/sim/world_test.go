@@ -254,7 +254,7 @@ func (w *world) must(command func(context.Context, *state.State) error) {
 // untilNextRun gives how long keyzone has nothing to do, by its own account.
 func (w *world) untilNextRun() (idle time.Duration) {
 	err := w.reader.Read(context.Background(), func(tx *store.Tx) error {
-		next, err := tx.NextDue()
+		next, err := tx.NextDueAfter(time.Time{})
 		idle = next.At.Sub(w.now.Add(w.skew))
 		if z, _ := tx.Zone(origin); z.Unconfirmed() {
 			idle = min(idle, 20*time.Minute)
