@@ -117,11 +117,15 @@ func parseServer(text string) (netip.AddrPort, error) {
 // LookupTXT implements Resolver. Concurrent look-ups of a name share one query,
 // which outlives a caller that gives up.
 func (r *DNSResolver) LookupTXT(ctx context.Context, text string) (Answer, error) {
-	name, err := r.bare(text)
-	if err != nil {
-		return Answer{}, err
+	// A known sender's names mostly have the spelling that they are cached under, and need no parsing.
+	if !r.isKept(text) {
+		name, err := zone.ParseName(text)
+		if err != nil {
+			return Answer{}, err
+		}
+		text = name.Bare()
 	}
-	answer, err := r.get(ctx, name)
+	answer, err := r.get(ctx, text)
 	answer.Values = slices.Clone(answer.Values)
 	return answer, err
 }
@@ -131,21 +135,9 @@ func (r *DNSResolver) Keep(text string) {
 	if r.isKept(text) {
 		return
 	}
-	if name, err := r.bare(text); err == nil {
-		r.keep(name)
+	if name, err := zone.ParseName(text); err == nil {
+		r.keep(name.Bare())
 	}
-}
-
-// bare gives the one spelling under which a name is cached. A known sender's names mostly have it, and need no parsing.
-func (r *DNSResolver) bare(text string) (string, error) {
-	if r.isKept(text) {
-		return text, nil
-	}
-	name, err := zone.ParseName(text)
-	if err != nil {
-		return "", err
-	}
-	return name.Bare(), nil
 }
 
 // LookupIP gives a host's addresses from the resolver's servers. It caches nothing.

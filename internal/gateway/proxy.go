@@ -97,7 +97,9 @@ func (g *Gateway) rewrite(p *httputil.ProxyRequest) {
 	}
 	out.Trailer = nil // no signature covers them, and a backend may merge them with the headers
 	// Of these, passOn has left only what a listed proxy sent.
-	out.Header["X-Forwarded-For"] = append([]string{}, in.Header["X-Forwarded-For"]...)
+	if prior := in.Header["X-Forwarded-For"]; len(prior) > 0 {
+		out.Header["X-Forwarded-For"] = prior
+	}
 	if p.SetXForwarded(); len(in.Header["X-Forwarded-Proto"]) > 0 {
 		out.Header["X-Forwarded-Proto"] = in.Header["X-Forwarded-Proto"]
 	}

@@ -15,7 +15,7 @@ import (
 
 // findKey follows UASI -01 §7.4.
 func (c *verification) findKey(ctx context.Context) bool {
-	name := c.sig.record()
+	name := c.Verdict.Record
 	answer, err := c.Records(ctx, name, version)
 	// The receiver's own overload is no reason to believe a weaker source.
 	unavailable := answer.NXDomain || err != nil && !errors.Is(err, proof.ErrBusy)
@@ -73,7 +73,7 @@ func (c *verification) fetchKey(ctx context.Context, dnsErr error) (decided, ok 
 
 func (c *verification) checkKey(place, trust string) bool {
 	switch {
-	case !c.NotRevoked(c.sig.record(), c.key.Key, Fail):
+	case !c.NotRevoked(c.Verdict.Record, c.key.Key, Fail):
 		return false
 	case !c.key.Expires.IsZero() && c.Now.After(c.key.Expires):
 		return c.Fail("key", Fail, proof.CauseKeyExpired, "the key expired at "+check.Moment(c.key.Expires))

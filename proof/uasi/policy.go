@@ -73,15 +73,12 @@ func (c *verification) action(ctx context.Context) (proof.Action, string) {
 	return proof.Reject, why
 }
 
-func (c *verification) findPolicy(ctx context.Context) (policy, error) {
-	if c.policy == nil {
-		p, err := c.nearestPolicy(ctx)
-		if err != nil {
-			return p, err
-		}
-		c.policy = &p
+func (c *verification) findPolicy(ctx context.Context) (_ policy, err error) {
+	if !c.hasPolicy {
+		c.policy, err = c.nearestPolicy(ctx)
+		c.hasPolicy = err == nil
 	}
-	return *c.policy, nil
+	return c.policy, err
 }
 
 // Policy gives the policy that judges a domain's messages in one binding, and the domain that publishes it.

@@ -103,7 +103,13 @@ func (s Signer) algorithm() (records.Algorithm, error) {
 	return public.Algorithm, err
 }
 
+// emptyHash is the hashOf no bytes, which is the body of most requests.
+const emptyHash = "47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU="
+
 func hashOf(body []byte) string {
+	if len(body) == 0 {
+		return emptyHash
+	}
 	sum := sha256.Sum256(body)
 	return base64.StdEncoding.EncodeToString(sum[:])
 }

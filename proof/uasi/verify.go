@@ -80,7 +80,9 @@ type verification struct {
 	input   []byte // what the signature signs
 	key     records.UASI
 	keyURL  string // where the key came from, if not from DNS
-	policy  *policy
+	// policy has been looked up once hasPolicy is true.
+	policy    policy
+	hasPolicy bool
 	// exactDomain is a DKIM key's t=s.
 	exactDomain bool
 }
