@@ -1,10 +1,12 @@
 package providers_test
 
 import (
+	"context"
 	"net/http"
 	"net/http/httptest"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -64,20 +66,23 @@ func FuzzListing(f *testing.F) {
 	f.Cleanup(server.Close)
 	origin := must(zone.ParseName("example.com"))
 	var adapters []adapter
-	list := func(tb testing.TB, api int, reply string) ([]providers.Record, error) {
+	list := func(ctx context.Context, api int, reply string) ([]providers.Record, error) {
 		var clock clouds.Clock
 		next.Store(&reply)
-		return adapters[api].List(budget.With(tb.Context(), budget.Terms{Book: &budget.Memory{}, Now: clock.Now, Sleep: clock.Sleep}), origin)
+		return adapters[api].List(budget.With(ctx, budget.Terms{Book: &budget.Memory{}, Now: clock.Now, Sleep: clock.Sleep}), origin)
 	}
 	for api, listing := range listings {
 		adapters = append(adapters, listing.open(server.URL))
-		if records, err := list(f, api, listing.reply); len(records) != 2 {
+		if records, err := list(f.Context(), api, listing.reply); len(records) != 2 {
 			f.Fatalf("sample %d gives %v, %v", api, records, err)
 		}
 		f.Add(uint8(api), listing.reply)
 	}
 	f.Fuzz(func(t *testing.T, api uint8, reply string) {
-		records, err := list(t, int(api)%len(listings), reply)
+		// A reply that does not parse is asked for again after a real pause, which is not waited for.
+		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Millisecond)
+		defer cancel()
+		records, err := list(ctx, int(api)%len(listings), reply)
 		if err != nil && len(records) > 0 {
 			t.Errorf("a part of the zone comes with %v", err)
 		}
