@@ -2,7 +2,6 @@ package lint
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"fmt"
 	"runtime"
 	"slices"
@@ -100,11 +99,6 @@ func (c *identityChecker) checkNode(n *node) {
 			c.noteKey(got.key, got.record)
 		}
 	}
-}
-
-func (c *identityChecker) noteKey(key records.PublicKey, record *zone.Record) {
-	sum := sha256.Sum256(key.Bytes)
-	c.uses = append(c.uses, keyUse{[8]byte(sum[:]), record})
 }
 
 // checkOtherText looks at TXT records that are at no identity's name.
@@ -206,20 +200,19 @@ func (c *identityChecker) checkDates(owner records.Owner, got *reading, succeede
 	if got.revoked {
 		return
 	}
-	for _, end := range []struct {
-		what, fix string
-		at        time.Time
-	}{{"the record", "publish a new key, or a later expiry", got.expires}, {"the letter of intent", "renew aloi-expires", got.intentExpires}} {
+	checkEnd := func(what string, at time.Time, fix string) {
 		switch {
-		case end.at.IsZero() || end.at.Sub(now) > expiryNotice:
-		case now.After(end.at) && succeeded:
-			c.add(ruleExpiring, record, fmt.Sprintf("%s expired at %s, and has a successor; remove it", end.what, stamp(end.at)))
-		case now.After(end.at):
-			c.add(ruleExpired, record, fmt.Sprintf("%s expired at %s; %s", end.what, stamp(end.at), end.fix))
+		case at.IsZero() || at.Sub(now) > expiryNotice:
+		case now.After(at) && succeeded:
+			c.add(ruleExpiring, record, fmt.Sprintf("%s expired at %s, and has a successor; remove it", what, stamp(at)))
+		case now.After(at):
+			c.add(ruleExpired, record, fmt.Sprintf("%s expired at %s; %s", what, stamp(at), fix))
 		case !succeeded:
-			c.add(ruleExpiring, record, fmt.Sprintf("%s expires at %s; %s", end.what, stamp(end.at), end.fix))
+			c.add(ruleExpiring, record, fmt.Sprintf("%s expires at %s; %s", what, stamp(at), fix))
 		}
 	}
+	checkEnd("the record", got.expires, "publish a new key, or a later expiry")
+	checkEnd("the letter of intent", got.intentExpires, "renew aloi-expires")
 	switch {
 	case owner.Protocol != records.ProtocolApertoID:
 	case got.expires.Sub(now) > records.ApertoIDMaxLifetime:

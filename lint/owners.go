@@ -1,7 +1,6 @@
 package lint
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -139,36 +138,6 @@ func (r *report) checkSemicolons() {
 		}
 		if _, identity := records.Classify(record.Name); identity || strings.HasPrefix(zone.JoinTXT(record.Data), "v=") {
 			r.add(ruleSemicolon, record, "a ; outside quotes starts a comment, so the tags after it are not published; put the whole value in quotes")
-		}
-	}
-}
-
-// keyUse is one record that publishes a key.
-type keyUse struct {
-	hash   [8]byte
-	record *zone.Record
-}
-
-// keyUses is what one checker found in the zone of one file.
-type keyUses struct {
-	file string
-	list []keyUse
-}
-
-func (r *report) checkKeyReuse(all []keyUses) {
-	count := 0
-	for _, uses := range all {
-		count += len(uses.list)
-	}
-	first := make(map[[8]byte]*zone.Record, count)
-	for _, uses := range all {
-		for _, use := range uses.list {
-			if other := first[use.hash]; other == nil {
-				first[use.hash] = use.record
-			} else if other.Name != use.record.Name {
-				r.findings = append(r.findings, ruleKeyReuse.finding(cmp.Or(use.record.File, uses.file), use.record.Line, use.record.Name,
-					fmt.Sprintf("%s has the same key%s, so revoking one leaves it alive; give each identity its own", other.Name.Bare(), where(other, use.record))))
-			}
 		}
 	}
 }

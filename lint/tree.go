@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"hash/maphash"
 	"iter"
 	"slices"
 	"time"
@@ -213,10 +214,11 @@ type world struct {
 	trees    []*tree
 	byOrigin map[zone.Name]*tree
 	aliased  map[zone.Name]bool // the targets of all CNAMEs
+	seed     maphash.Seed       // for comparing keys
 }
 
 func newWorld(now time.Time, zones []Zone) *world {
-	w := &world{now: now, byOrigin: map[zone.Name]*tree{}, aliased: map[zone.Name]bool{}}
+	w := &world{now: now, seed: maphash.MakeSeed(), byOrigin: map[zone.Name]*tree{}, aliased: map[zone.Name]bool{}}
 	for i := range zones {
 		t := newTree(&zones[i])
 		w.trees, w.byOrigin[t.Origin] = append(w.trees, t), t
