@@ -63,12 +63,8 @@ func (c Component) keyParameter() string {
 	return "key"
 }
 
-func isComponentName(name string) bool {
-	return httpguts.ValidHeaderFieldName(strings.TrimPrefix(name, "@")) && name == strings.ToLower(name)
-}
-
 func readComponent(item httpsfv.Item) (c Component, err error) {
-	if c.Name, _ = item.Value.(string); !isComponentName(c.Name) {
+	if c.Name, _ = item.Value.(string); !httpguts.ValidHeaderFieldName(strings.TrimPrefix(c.Name, "@")) || c.Name != strings.ToLower(c.Name) {
 		return c, fmt.Errorf("the component %.80q is not a quoted name in lower case", c.Name)
 	}
 	field := c.Name[0] != '@'

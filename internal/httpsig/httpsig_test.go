@@ -173,11 +173,9 @@ func TestEveryKnownDigestMustMatch(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(`s=("@method" "a";key="b" "a";bs "@query-param";name="q");created=1;tag="t";x=%"a";y=@1;z=1.5`, "s=:AA==:", "b=(1 2);c")
-	f.Add(plainInput, plainValue, "b")
 	f.Fuzz(func(t *testing.T, input, value, field string) {
 		h := http.Header{InputHeader: {input}, SignatureHeader: {value}, "A": {field}}
 		found, _ := Parse(h, "t")
-		agreeOn(t, input, value)
 		for _, s := range found {
 			if base, err := s.Base(Message{Target: "/?q=1", Header: h}); err == nil && bytes.Count(base, []byte("\n")) != len(s.Components) {
 				t.Errorf("%q", base)

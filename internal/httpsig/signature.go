@@ -21,10 +21,7 @@ const (
 	DigestHeader    = "Content-Digest"
 )
 
-const (
-	maxComponents = 64
-	timeBits      = 37 // until the year 6325, so that no sum overflows
-)
+const maxComponents = 64
 
 // Signature is one member of Signature-Input, with its value from Signature. A parameter that is zero is absent.
 type Signature struct {
@@ -41,19 +38,11 @@ type Signature struct {
 
 // Parse gives a message's signatures with a tag, in order. Members with another tag are not read.
 func Parse(header Header, tag string) ([]Signature, error) {
-	inputs, values := header.Values(InputHeader), header.Values(SignatureHeader)
-	if s, ok := parsePlain(inputs, values); ok && s.Tag == tag {
-		return []Signature{s}, nil
-	}
-	return parseAny(inputs, values, tag)
-}
-
-func parseAny(inputLines, valueLines []string, tag string) ([]Signature, error) {
-	inputs, err := httpsfv.UnmarshalDictionary(inputLines)
+	inputs, err := httpsfv.UnmarshalDictionary(header.Values(InputHeader))
 	if err != nil {
 		return nil, fmt.Errorf("%s is not a structured dictionary: %w", InputHeader, err)
 	}
-	values, valuesErr := httpsfv.UnmarshalDictionary(valueLines)
+	values, valuesErr := httpsfv.UnmarshalDictionary(header.Values(SignatureHeader))
 	var found []Signature
 	for _, label := range inputs.Names() {
 		member, _ := inputs.Get(label)
@@ -83,37 +72,31 @@ func (s *Signature) readParameters(params *httpsfv.Params) (err error) {
 		number, isNumber := value.(int64)
 		switch name {
 		case "created", "expires":
-			if !isNumber || number < 0 || number >= 1<<timeBits {
+			const latest = 1 << 37 // the year 6325, so that no sum overflows
+			if !isNumber || number < 0 || number >= latest {
 				err = fmt.Errorf("the parameter %s is not a Unix time in seconds", name)
 			} else if name == "created" {
 				s.Created = time.Unix(number, 0)
 			} else {
 				s.Expires = time.Unix(number, 0)
 			}
+			continue
+		case "keyid":
+			s.KeyID = text
+		case "alg":
+			s.Algorithm = text
+		case "nonce":
+			s.Nonce = text
+		case "tag":
+			s.Tag = text
 		default:
-			if field := s.textParameter(name); field != nil {
-				if *field = text; !isText {
-					err = fmt.Errorf("the parameter %s is not a quoted string", name)
-				}
-			}
+			continue
+		}
+		if !isText {
+			err = fmt.Errorf("the parameter %s is not a quoted string", name)
 		}
 	}
 	return err
-}
-
-// textParameter gives where a parameter that holds text is kept, or nil.
-func (s *Signature) textParameter(name string) *string {
-	switch name {
-	case "keyid":
-		return &s.KeyID
-	case "alg":
-		return &s.Algorithm
-	case "nonce":
-		return &s.Nonce
-	case "tag":
-		return &s.Tag
-	}
-	return nil
 }
 
 func (s *Signature) read(list httpsfv.InnerList, values *httpsfv.Dictionary) (err error) {
