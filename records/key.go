@@ -10,12 +10,10 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/hex"
+	"errors"
 	"fmt"
-	"slices"
-	"sync"
 
-	"filippo.io/edwards25519"
-	"filippo.io/edwards25519/field"
+	"github.com/keyzone/keyzone/internal/eddsa"
 )
 
 // Algorithm names a kind of key, in the words of UASI's registry.
@@ -177,35 +175,17 @@ func wrongAlgorithm(found, want Algorithm) *keyFault {
 	return &keyFault{CauseKeyAlgorithm, fmt.Sprintf("is an %s key, and not %s; change the key or the algorithm", found, want)}
 }
 
-// smallOrder holds the y coordinate of each point of small order: the multiples of one of order 8.
-var smallOrder = sync.OnceValue(func() (all [8][32]byte) {
-	encoded, _ := hex.DecodeString("26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05")
-	generator, _ := new(edwards25519.Point).SetBytes(encoded)
-	point := edwards25519.NewIdentityPoint()
-	for i := range all {
-		all[i] = [32]byte(point.Add(point, generator).Bytes())
-		all[i][31] &= 0x7f
-	}
-	return all
-})
-
 func checkPoint(raw []byte) *keyFault {
 	if len(raw) != ed25519.PublicKeySize {
 		return &keyFault{CauseKeyLength, fmt.Sprintf("has %d bytes, and an Ed25519 key has 32; copy the whole public key", len(raw))}
 	}
-	var point edwards25519.Point
-	if _, err := point.SetBytes(raw); err != nil {
-		return &keyFault{CauseKeyInvalid, "is not a point on the Ed25519 curve, so it is mistyped or a private seed; copy the public key again"}
-	}
-	// Encoding y alone spares the inversion that encoding the point would cost.
-	var y field.Element
-	_, _ = y.SetBytes(raw) // it has the right length
-	reduced, weak := [32]byte(y.Bytes()), smallOrder()
-	if slices.Contains(weak[:], reduced) {
+	switch err := eddsa.CheckKey([ed25519.PublicKeySize]byte(raw)); {
+	case err == nil:
+		return nil
+	case errors.Is(err, eddsa.ErrSmallOrder):
 		return &keyFault{CauseKeyWeak, "is an Ed25519 point of small order, for which anyone can sign; make a new key"}
-	}
-	if !bytes.Equal(reduced[:31], raw[:31]) {
+	case errors.Is(err, eddsa.ErrNotCanonical):
 		return &keyFault{CauseKeyInvalid, "is a non-canonical Ed25519 point (RFC 8032 §5.1.3); make a new key"}
 	}
-	return nil
+	return &keyFault{CauseKeyInvalid, "is not a point on the Ed25519 curve, so it is mistyped or a private seed; copy the public key again"}
 }

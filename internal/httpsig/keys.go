@@ -12,6 +12,8 @@ import (
 	"encoding/asn1"
 	"errors"
 	"math/big"
+
+	"github.com/keyzone/keyzone/internal/eddsa"
 )
 
 // The algorithms, by their names in RFC 9421 §6.2.2.
@@ -76,7 +78,7 @@ func SignBase(key crypto.Signer, base []byte) ([]byte, error) {
 func VerifyBase(key crypto.PublicKey, base, value []byte) bool {
 	switch AlgorithmOf(key) {
 	case Ed25519:
-		return ed25519.Verify(key.(ed25519.PublicKey), base, value)
+		return eddsa.Verify(key.(ed25519.PublicKey), base, value)
 	case ECDSAP256:
 		digest := sha256.Sum256(base)
 		return len(value) == 2*scalarSize &&

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/internal/check"
 )
@@ -102,7 +103,7 @@ func (c *verification) checkPrev() bool {
 			c.OK("prev", "not checked: no earlier key is known")
 		}
 	case key.Equal(last.current) || key.Equal(last.former):
-	case c.agent.Prev != nil && !ed25519.Verify(last.current, key, c.agent.Prev):
+	case c.agent.Prev != nil && !eddsa.Verify(last.current, key, c.agent.Prev):
 		return c.Fail("prev", KeyMismatch, proof.CauseRecordMismatch, "the key has changed, and the earlier key did not sign the new one")
 	case c.agent.Prev != nil:
 		c.OK("prev", "the earlier key signed the new one")

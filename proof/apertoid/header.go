@@ -82,7 +82,7 @@ func parseHeader(field string) (header, error) {
 	if err != nil {
 		return header{}, err
 	}
-	h := header{domain: strings.ToLower(tags.Get("d")), selector: strings.ToLower(tags.Get("s")), timestamp: tags.Get("t"), nonce: tags.Get("n")}
+	h := header{domain: strings.ToLower(tags["d"]), selector: strings.ToLower(tags["s"]), timestamp: tags["t"], nonce: tags["n"]}
 	if h.signed, err = tags.Time("t"); err != nil {
 		return header{}, err
 	}
@@ -92,7 +92,7 @@ func parseHeader(field string) (header, error) {
 	if len(h.nonce) < 8 || len(h.nonce) > 32 || strings.Trim(h.nonce, "0123456789abcdef") != "" {
 		return header{}, tags.Bad("n", "8 to 32 lower-case hex digits")
 	}
-	if h.signature, err = base64.RawStdEncoding.Strict().DecodeString(tags.Get("sig")); err != nil || len(h.signature) != ed25519.SignatureSize {
+	if h.signature, err = base64.RawStdEncoding.Strict().DecodeString(tags["sig"]); err != nil || len(h.signature) != ed25519.SignatureSize {
 		return header{}, tags.Bad("sig", "86 characters of standard base64, with no padding")
 	}
 	return h, h.checkNames()

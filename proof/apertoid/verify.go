@@ -3,7 +3,6 @@ package apertoid
 import (
 	"cmp"
 	"context"
-	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"slices"
@@ -12,6 +11,7 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
@@ -128,7 +128,7 @@ func (c *verification) checkSignature(ctx context.Context) {
 		c.Unprove("signature", proof.CauseNoKey, "the record has a url and no key, so anyone can send this header")
 		return
 	}
-	switch valid := ed25519.Verify(c.agent.Key.Bytes, c.header.signingInput(c.request), c.header.signature); {
+	switch valid := eddsa.Verify(c.agent.Key.Bytes, c.header.signingInput(c.request), c.header.signature); {
 	case !valid && c.request.BodyUnseen:
 		c.Fail("signature", proof.None, proof.CauseBodyUnseen, "the signature cannot be checked without the body")
 		return

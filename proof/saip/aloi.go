@@ -165,7 +165,9 @@ func newLedger() (*ledger, error) {
 // enter books a request. It counts one point, however many terms it breaks.
 func (l *ledger) enter(name string, letter records.ALOI, r Request, confessed *confession, now time.Time) (found []Violation, score int, throttled bool) {
 	const day = 24 * time.Hour
-	found = breaches(letter, r, now)
+	if letter.Intent != "" {
+		found = breaches(letter, r, now)
+	}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()

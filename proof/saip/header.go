@@ -22,6 +22,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
 )
@@ -53,6 +54,7 @@ type header struct {
 	signature, telemetry                []byte
 	claimedKey                          ed25519.PublicKey // pk
 	rollingKey                          ed25519.PublicKey // rpk
+	rolling                             eddsa.Key         // the same, ready for use
 	certificate                         []byte            // rcert
 	mac                                 net.HardwareAddr
 	macProof                            []byte
@@ -83,7 +85,7 @@ func parseParameters(field string) (check.Tags, error) {
 	if err := check.Size(field); err != nil {
 		return nil, err
 	}
-	tags := make(check.Tags, 0, 8)
+	tags := check.Tags{}
 	for field != "" {
 		name, value, rest, ok := cutParameter(field)
 		if !ok {
@@ -100,9 +102,9 @@ func parseParameters(field string) (check.Tags, error) {
 
 // cutParameter reads name="value", and the semicolon after it. The value keeps its backslashes.
 func cutParameter(field string) (name, value, rest string, ok bool) {
-	name, rest, _ = strings.Cut(strings.TrimLeft(field, check.Space), "=")
-	name = strings.TrimRight(name, " \t")
-	rest, quoted := strings.CutPrefix(strings.TrimLeft(rest, " \t"), `"`)
+	name, rest, _ = strings.Cut(check.TrimLeft(field), "=")
+	name = strings.TrimRightFunc(name, isBlank)
+	rest, quoted := strings.CutPrefix(strings.TrimLeftFunc(rest, isBlank), `"`)
 	end := 0
 	for ; end < len(rest) && rest[end] != '"'; end++ {
 		if rest[end] == '\\' {
@@ -113,16 +115,18 @@ func cutParameter(field string) (name, value, rest string, ok bool) {
 		return "", "", "", false
 	}
 	value = rest[:end]
-	rest, separated := strings.CutPrefix(strings.TrimLeft(rest[end+1:], check.Space), ";")
-	return name, value, strings.TrimLeft(rest, check.Space), separated || rest == ""
+	rest, separated := strings.CutPrefix(check.TrimLeft(rest[end+1:]), ";")
+	return name, value, check.TrimLeft(rest), separated || rest == ""
 }
+
+func isBlank(r rune) bool { return r == ' ' || r == '\t' }
 
 func parseHeader(field string) (header, error) {
 	tags, err := parseParameters(field)
 	if err != nil {
 		return header{}, err
 	}
-	h := header{id: tags.Get("id"), alg: tags.Get("alg"), timestamp: tags.Get("ts"), nonce: tags.Get("nonce"), aloiHash: tags.Get("aloi-hash")}
+	h := header{id: tags["id"], alg: tags["alg"], timestamp: tags["ts"], nonce: tags["nonce"], aloiHash: tags["aloi-hash"]}
 	h.signed, err = tags.Time("ts")
 	if err := cmp.Or(checkID(h.id), err, checkParameters(tags), h.decode(tags)); err != nil {
 		return header{}, err
@@ -132,9 +136,9 @@ func parseHeader(field string) (header, error) {
 
 func checkParameters(tags check.Tags) error {
 	switch {
-	case tags.Get("alg") != algEd25519 && tags.Get("alg") != algHMAC:
+	case tags["alg"] != algEd25519 && tags["alg"] != algHMAC:
 		return tags.Bad("alg", algEd25519+" or "+algHMAC)
-	case !isNonce(tags.Get("nonce")):
+	case !isNonce(tags["nonce"]):
 		return tags.Bad("nonce", "8 to 128 printable characters, with no ;")
 	case tags.Has("rpk") != tags.Has("rcert"):
 		return errors.New("rpk and rcert must stand together")
@@ -142,40 +146,61 @@ func checkParameters(tags check.Tags) error {
 		return errors.New("mac and mac_proof must stand together")
 	case tags.Has("pk") && tags.Has("rpk"):
 		return errors.New("pk and rpk exclude each other")
-	case tags.Get("alg") == algHMAC && (tags.Has("pk") || tags.Has("rpk")):
+	case tags["alg"] == algHMAC && (tags.Has("pk") || tags.Has("rpk")):
 		return errors.New(algHMAC + " takes no pk or rpk")
 	}
 	return nil
 }
 
-// parseKey remembers only the keys that come again. A rolling key is new in each request.
-var parseKey = map[string]func(string) (records.SAIP, error){"pk": check.Remember(records.ParseSAIP), "rpk": records.ParseSAIP}
+var parseClaimedKey = check.Remember(records.ParseSAIP)
+
+// readKey takes the forms, and finds the faults, of a key in a record. It gives nil for a fault.
+func readKey(text string, parse func(string) (records.SAIP, error)) ed25519.PublicKey {
+	record, err := parse("v=saip1; pk=" + text)
+	if err != nil || strings.Contains(text, ";") {
+		return nil
+	}
+	return record.Key.Bytes
+}
+
+// readRollingKey has a short way for the usual form, since each request brings a new key.
+func (h *header) readRollingKey(text string) (sound bool) {
+	key, err := base64.RawURLEncoding.DecodeString(text)
+	if err != nil || len(text) != base64.RawURLEncoding.EncodedLen(ed25519.PublicKeySize) {
+		key = readKey(text, records.ParseSAIP)
+	}
+	h.rollingKey = key
+	h.rolling, sound = eddsa.ParseKey(key)
+	return sound
+}
 
 func (h *header) decode(tags check.Tags) (err error) {
-	for _, p := range []struct {
-		name string
-		into *[]byte
-	}{{"sig", &h.signature}, {"tm", &h.telemetry}, {"rcert", &h.certificate}, {"mac_proof", &h.macProof}, {"aloi-hash", new([]byte)}} {
-		if !tags.Has(p.name) {
-			continue
+	read := func(name string) []byte {
+		text, ok := tags[name]
+		if !ok || err != nil {
+			return nil
 		}
-		if *p.into, err = base64.RawStdEncoding.DecodeString(strings.TrimRight(tags.Get(p.name), "=")); err != nil || len(*p.into) == 0 {
-			return tags.Bad(p.name, "standard base64")
+		raw, decodeErr := base64.RawStdEncoding.DecodeString(strings.TrimRight(text, "="))
+		if decodeErr != nil || len(raw) == 0 {
+			err = tags.Bad(name, "standard base64")
+		}
+		return raw
+	}
+	h.signature, h.telemetry, h.certificate, h.macProof = read("sig"), read("tm"), read("rcert"), read("mac_proof")
+	if read("aloi-hash"); err != nil {
+		return err
+	}
+	const wantKey = "a sound Ed25519 key in base64url"
+	if tags.Has("pk") {
+		if h.claimedKey = readKey(tags["pk"], parseClaimedKey); h.claimedKey == nil {
+			return tags.Bad("pk", wantKey)
 		}
 	}
-	for name, into := range map[string]*ed25519.PublicKey{"pk": &h.claimedKey, "rpk": &h.rollingKey} {
-		if !tags.Has(name) {
-			continue
-		}
-		// A key in the header has the forms, and the faults, of a key in a record.
-		record, err := parseKey[name]("v=saip1; pk=" + tags.Get(name))
-		if err != nil || record.Key.IsZero() || strings.Contains(tags.Get(name), ";") {
-			return tags.Bad(name, "a sound Ed25519 key in base64url")
-		}
-		*into = record.Key.Bytes
+	if tags.Has("rpk") && !h.readRollingKey(tags["rpk"]) {
+		return tags.Bad("rpk", wantKey)
 	}
 	if tags.Has("mac") {
-		if h.mac, err = net.ParseMAC(tags.Get("mac")); err != nil || len(h.mac) != 6 {
+		if h.mac, err = net.ParseMAC(tags["mac"]); err != nil || len(h.mac) != 6 {
 			return tags.Bad("mac", "six bytes as XX:XX:XX:XX:XX:XX")
 		}
 	}
@@ -213,7 +238,7 @@ func (h *header) certified(r Request) []byte {
 	if r.Helo != "" {
 		action = "EHLO" + r.Helo
 	}
-	return append(slices.Clone(h.rollingKey), h.id+h.timestamp+h.nonce+action...)
+	return []byte(string(h.rollingKey) + h.id + h.timestamp + h.nonce + action)
 }
 
 func (h *header) virtualMAC() bool { return h.mac[0]&0x02 != 0 }

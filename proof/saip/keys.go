@@ -3,11 +3,11 @@ package saip
 import (
 	"bytes"
 	"context"
-	"crypto/ed25519"
 	"fmt"
 	"net/netip"
 	"slices"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/proof"
 	"github.com/keyzone/keyzone/proof/internal/check"
 	"github.com/keyzone/keyzone/records"
@@ -38,7 +38,7 @@ func (c *verification) authenticate(ctx context.Context) bool {
 		return ok && c.checkRolling(ctx, agentName, found)
 	case !c.findSigner(ctx, agentName, h.certified(c.request), h.certificate):
 		return false
-	case !ed25519.Verify(h.rollingKey, h.canonical(c.request), h.signature):
+	case !h.rolling.Verify(h.canonical(c.request), h.signature):
 		return c.Fail("signature", SigInvalid, proof.CauseSignatureInvalid, "rcert is valid, but the key that it certifies did not sign this request")
 	}
 	return c.OK("signature", "made with a rolling key that the agent's key certifies")
@@ -81,8 +81,7 @@ func (c *verification) findSigner(ctx context.Context, name string, input, signa
 	if !ok {
 		return false
 	}
-	keyed := slices.DeleteFunc(slices.Clone(found), func(p published) bool { return p.Key.IsZero() })
-	if len(keyed) == 0 {
+	if !slices.ContainsFunc(found, func(p published) bool { return !p.Key.IsZero() }) {
 		// The vendor's own network vouches for the domain, though for no agent.
 		if len(found) > 0 && !c.expired(found[0]) {
 			if inside, _ := c.sourceWithin(ctx, found[0]); inside {
@@ -91,7 +90,7 @@ func (c *verification) findSigner(ctx context.Context, name string, input, signa
 		}
 		return c.choose(name, nil, NoKey)
 	}
-	return c.choose(name, slices.DeleteFunc(keyed, func(p published) bool { return !ed25519.Verify(p.Key.Bytes, input, signature) }), SigInvalid)
+	return c.choose(name, slices.DeleteFunc(found, func(p published) bool { return p.Key.IsZero() || !eddsa.Verify(p.Key.Bytes, input, signature) }), SigInvalid)
 }
 
 // choose takes the first record that has not expired, unless one is revoked.
@@ -132,7 +131,7 @@ func (c *verification) checkClaimedKey(ctx context.Context, names ...string) boo
 }
 
 func (c *verification) signedWithClaimedKey() bool {
-	return ed25519.Verify(c.header.claimedKey, c.header.canonical(c.request), c.header.signature)
+	return eddsa.Verify(c.header.claimedKey, c.header.canonical(c.request), c.header.signature)
 }
 
 func (c *verification) selfAsserted() bool {
@@ -149,7 +148,7 @@ func (c *verification) checkMAC() bool {
 		return true
 	case !bytes.Equal(h.mac, c.record.MAC):
 		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, h.mac.String()+" is not the mac in the record")
-	case key.IsZero() || !ed25519.Verify(key.Bytes, h.attested(), h.macProof):
+	case key.IsZero() || !eddsa.Verify(key.Bytes, h.attested(), h.macProof):
 		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, "mac_proof was not made with the record's key for this request")
 	case h.virtualMAC() && !bytes.Equal(h.mac, records.VirtualMAC(key)):
 		return c.Fail("mac", MACMismatch, proof.CauseRecordMismatch, h.mac.String()+" is a virtual MAC, and does not derive from the key")

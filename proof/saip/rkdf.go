@@ -2,7 +2,6 @@ package saip
 
 import (
 	"context"
-	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
@@ -11,6 +10,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/internal/rkdf"
 	"github.com/keyzone/keyzone/proof"
 )
@@ -110,7 +110,7 @@ func (c *verification) checkRolling(ctx context.Context, name string, found []pu
 		return false
 	}
 	for _, p := range naming { // during a rotation, only mac_proof tells which key the agent has
-		if h := &c.header; h.mac != nil && !c.expired(p) && !p.Key.IsZero() && ed25519.Verify(p.Key.Bytes, h.attested(), h.macProof) {
+		if h := &c.header; h.mac != nil && !c.expired(p) && !p.Key.IsZero() && eddsa.Verify(p.Key.Bytes, h.attested(), h.macProof) {
 			c.record = p
 		}
 	}

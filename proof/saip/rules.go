@@ -123,21 +123,21 @@ func (v *Verifier) applyPolicy(c *verification) {
 	}
 	verdict.Priority = rule.Effect == Allow && verdict.Score < throttleScore
 
-	byRule := "the rule for " + rule.subject() + " says " + string(rule.Effect)
-	byScore := "the agent's violation score is " + strconv.Itoa(verdict.Score)
+	byRule := func() string { return "the rule for " + rule.subject() + " says " + string(rule.Effect) }
+	byScore := func() string { return "the agent's violation score is " + strconv.Itoa(verdict.Score) }
 	switch {
 	case rule.Effect == Block:
-		c.Decide(proof.Reject, byRule)
+		c.Decide(proof.Reject, byRule())
 	case verdict.Score >= blockScore:
-		c.Decide(proof.Reject, byScore)
+		c.Decide(proof.Reject, byScore())
 	case sanctioned:
-		c.Decide(proof.Throttle, byScore)
+		c.Decide(proof.Throttle, byScore())
 	case rule.limiter != nil && !rule.limiter.AllowN(now, 1):
-		c.Decide(proof.Throttle, byRule+", and its rate is spent")
+		c.Decide(proof.Throttle, byRule()+", and its rate is spent")
 	case len(verdict.Violations) > 0:
-		c.Decide(proof.Flag, byScore)
+		c.Decide(proof.Flag, byScore())
 	case rule.Effect != "":
-		c.Decide(proof.Accept, byRule)
+		c.Decide(proof.Accept, byRule())
 	default:
 		c.Decide(proof.Accept, "class "+strconv.Itoa(int(verdict.Class))+", and no rule applies")
 	}

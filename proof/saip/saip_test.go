@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"crypto/hmac"
 	"crypto/sha256"
+	"crypto/x509"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -81,6 +82,11 @@ func TestHandMadeHeaders(t *testing.T) {
 		"certified by the vendor": {native(2, 7, "GET/data?format=json", http), get, SigInvalid},
 		"certified for elsewhere": {native(1, 7, "GET/", http), get, SigInvalid},
 		"not the rolling key":     {native(1, 8, "GET/data?format=json", http), get, SigInvalid},
+		"rpk as a DER key":        {strings.Replace(good, urlKey(7), base64.RawURLEncoding.EncodeToString(Must(x509.MarshalPKIXPublicKey(Key(7).Public()))), 1), get, proof.Pass},
+		"rpk with padding":        {strings.Replace(good, urlKey(7), urlKey(7)+"=", 1), get, proof.Pass},
+		"rpk cut short":           {strings.Replace(good, urlKey(7), urlKey(7)[4:], 1), get, Malformed},
+		"rpk of small order":      {strings.Replace(good, urlKey(7), "AQ"+strings.Repeat("A", 41), 1), get, Malformed},
+		"rpk off the curve":       {strings.Replace(good, urlKey(7), "Ag"+strings.Repeat("A", 41), 1), get, Malformed},
 		"pk of the agent":         {stateless(1, 1), get, proof.Pass},
 		"pk of the vendor":        {stateless(2, 2), get, proof.Pass},
 		"pk of a stranger":        {stateless(9, 9), get, SelfAsserted},

@@ -2,7 +2,6 @@ package saip
 
 import (
 	"cmp"
-	"crypto/ed25519"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -11,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/internal/revlog"
 	"github.com/keyzone/keyzone/proof/internal/check"
 )
@@ -52,7 +52,7 @@ func parseSelfReport(field string) (check.Tags, error) {
 	if err := check.Size(field); err != nil {
 		return nil, err
 	}
-	tags := make(check.Tags, 0, 8)
+	tags := check.Tags{}
 	for field = strings.Trim(field, check.Space); field != ""; field = strings.TrimLeft(field, check.Space) {
 		name, rest, ok := strings.Cut(field, "=")
 		if name, rest = strings.Trim(name, check.Space), strings.TrimLeft(rest, check.Space); !ok || !check.IsWord(name, "_-") {
@@ -79,15 +79,15 @@ func (c *verification) checkSelfReport() *confession {
 	}
 	tags, err := parseSelfReport(c.request.SelfReport)
 	at, timeErr := tags.Time("ts")
-	violation := Violation{Type: tags.Get("violation"), Declared: tags.Get("declared"), Attempted: tags.Get("attempted")}
-	signature, _ := base64.RawStdEncoding.DecodeString(strings.TrimRight(tags.Get("self-sig"), "="))
+	violation := Violation{Type: tags["violation"], Declared: tags["declared"], Attempted: tags["attempted"]}
+	signature, _ := base64.RawStdEncoding.DecodeString(strings.TrimRight(tags["self-sig"], "="))
 	switch err = cmp.Or(err, timeErr); {
 	case err != nil:
 	case !slices.Contains(revlog.ViolationTypes, violation.Type):
 		err = tags.Bad("violation", "a type of violation")
 	case c.Now.Sub(at) > selfReportAge || at.Sub(c.Now) > check.Window:
 		err = errors.New("its time is not within the last day")
-	case c.record.Key.IsZero() || !ed25519.Verify(c.record.Key.Bytes, confessed(violation, tags.Get("ts"), c.header.nonce), signature):
+	case c.record.Key.IsZero() || !eddsa.Verify(c.record.Key.Bytes, confessed(violation, tags["ts"], c.header.nonce), signature):
 		err = errors.New("self-sig was not made with the record's key for this request")
 	}
 	if err != nil {

@@ -122,7 +122,7 @@ func (c *verification) parseDKIM(field string) bool {
 	if err == nil {
 		err = tags.Require("d", "s")
 	}
-	if c.sig.domain, c.sig.selector = strings.ToLower(tags.Get("d")), strings.ToLower(tags.Get("s")); err == nil {
+	if c.sig.domain, c.sig.selector = strings.ToLower(tags["d"]), strings.ToLower(tags["s"]); err == nil {
 		err = c.sig.checkNames()
 	}
 	if err == nil && tags.Has("x") {

@@ -73,12 +73,15 @@ func (c *verification) action(ctx context.Context) (proof.Action, string) {
 	return proof.Reject, why
 }
 
-func (c *verification) findPolicy(ctx context.Context) (_ policy, err error) {
-	if !c.hasPolicy {
-		c.policy, err = c.nearestPolicy(ctx)
-		c.hasPolicy = err == nil
+func (c *verification) findPolicy(ctx context.Context) (policy, error) {
+	if c.policy == nil {
+		p, err := c.nearestPolicy(ctx)
+		if err != nil {
+			return p, err
+		}
+		c.policy = &p
 	}
-	return c.policy, err
+	return *c.policy, nil
 }
 
 // Policy gives the policy that judges a domain's messages in one binding, and the domain that publishes it.

@@ -35,7 +35,7 @@ var algorithmTags = map[records.Algorithm]string{
 const maxNonce = 128
 
 func dropSpace(text string) string {
-	if !strings.ContainsFunc(text, check.IsSpace) {
+	if !strings.ContainsAny(text, check.Space) {
 		return text
 	}
 	return strings.Join(strings.FieldsFunc(text, check.IsSpace), "")
@@ -72,27 +72,26 @@ func parseSignature(field string) (s signature, err error) {
 	if err != nil {
 		return s, err
 	}
-	if check.IsName(tags.Get("d")) {
-		s.domain = strings.ToLower(tags.Get("d"))
+	if check.IsName(tags["d"]) {
+		s.domain = strings.ToLower(tags["d"])
 	}
 	if err := tags.Require("v", "a", "d", "s", "t", "z", "c", "bh", "b"); err != nil {
 		return s, err
 	}
-	s.selector, s.binding, s.nonce = strings.ToLower(tags.Get("s")), tags.Get("z"), tags.Get("n")
-	s.canonicalization, s.bodyHash = Canonicalization(tags.Get("c")), dropSpace(tags.Get("bh"))
+	s.selector, s.binding, s.nonce = strings.ToLower(tags["s"]), tags["z"], tags["n"]
+	s.canonicalization, s.bodyHash = Canonicalization(tags["c"]), dropSpace(tags["bh"])
 	s.unsigned = withoutValue(check.Trim(field))
-	s.onlyDNS = tags.Get("q") == "dns/txt"
+	s.onlyDNS = tags["q"] == "dns/txt"
 	for algorithm, tag := range algorithmTags {
-		if tags.Get("a") == tag {
+		if tags["a"] == tag {
 			s.algorithm = algorithm
-			break
 		}
 	}
-	if tags.Get("h") != "" {
-		s.fields = strings.Split(dropSpace(tags.Get("h")), ":")
+	if tags["h"] != "" {
+		s.fields = strings.Split(dropSpace(tags["h"]), ":")
 	}
 	switch {
-	case tags.Get("v") != "1":
+	case tags["v"] != "1":
 		return s, tags.Bad("v", "1")
 	case s.algorithm == "":
 		return s, tags.Bad("a", "ed25519-sha256, es256-sha256, rs256-sha256 or kdf-hmac-sha256")
@@ -100,12 +99,12 @@ func parseSignature(field string) (s signature, err error) {
 		return s, tags.Bad("d", "a DNS name")
 	case !s.canonicalization.known():
 		return s, tags.Bad("c", "simple, relaxed or strict")
-	case tags.Has("q") && !s.onlyDNS && tags.Get("q") != "dns/txt+https/wk":
+	case tags.Has("q") && !s.onlyDNS && tags["q"] != "dns/txt+https/wk":
 		return s, tags.Bad("q", "dns/txt or dns/txt+https/wk")
 	case tags.Has("n") && (len(s.nonce) > maxNonce || !check.IsWord(s.nonce, "-")):
 		return s, tags.Bad("n", "1 to 128 letters, digits and hyphens")
 	}
-	if s.value, err = base64.StdEncoding.DecodeString(dropSpace(tags.Get("b"))); err != nil {
+	if s.value, err = base64.StdEncoding.DecodeString(dropSpace(tags["b"])); err != nil {
 		return s, tags.Bad("b", "padded base64")
 	}
 	if err := s.parseNumbers(tags); err != nil {
@@ -124,7 +123,7 @@ func (s *signature) parseNumbers(tags check.Tags) (err error) {
 		}
 	}
 	if s.length = -1; tags.Has("l") {
-		length, err := strconv.ParseUint(tags.Get("l"), 10, 31)
+		length, err := strconv.ParseUint(tags["l"], 10, 31)
 		if err != nil {
 			return tags.Bad("l", "a number of bytes")
 		}

@@ -80,9 +80,7 @@ type verification struct {
 	input   []byte // what the signature signs
 	key     records.UASI
 	keyURL  string // where the key came from, if not from DNS
-	// policy has been looked up once hasPolicy is true.
-	policy    policy
-	hasPolicy bool
+	policy  *policy
 	// exactDomain is a DKIM key's t=s.
 	exactDomain bool
 }

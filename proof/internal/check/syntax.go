@@ -36,11 +36,17 @@ func IsWord(text, others string) bool {
 // IsSpace reports whether r is in Space.
 func IsSpace(r rune) bool { return r == ' ' || r == '\t' || r == '\r' || r == '\n' }
 
-// Trim takes Space off both ends. It runs for every tag, and strings.Trim would build its set each time.
-func Trim(text string) string {
+// TrimLeft takes Space off the start. It runs for every tag, and strings.TrimLeft would build its set each time.
+func TrimLeft(text string) string {
 	for text != "" && IsSpace(rune(text[0])) {
 		text = text[1:]
 	}
+	return text
+}
+
+// Trim takes Space off both ends.
+func Trim(text string) string {
+	text = TrimLeft(text)
 	for text != "" && IsSpace(rune(text[len(text)-1])) {
 		text = text[:len(text)-1]
 	}
