@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/keyzone/keyzone/internal/rawconn"
 )
 
 // passOn removes what must not reach the backend, and then has the rest verified.
@@ -56,7 +58,7 @@ func (g *Gateway) proxy() http.Handler {
 	proxy := &httputil.ReverseProxy{
 		Rewrite: g.rewrite, BufferPool: &buffers{}, ErrorLog: slog.NewLogLogger(g.options.Logger.Handler(), slog.LevelWarn),
 		Transport: &http.Transport{
-			DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext, TLSHandshakeTimeout: 10 * time.Second, ExpectContinueTimeout: time.Second,
+			DialContext: (&rawconn.Dialer{Dialer: net.Dialer{Timeout: 10 * time.Second}}).DialContext, TLSHandshakeTimeout: 10 * time.Second, ExpectContinueTimeout: time.Second,
 			MaxIdleConnsPerHost: 512, IdleConnTimeout: 90 * time.Second, DisableCompression: true,
 		},
 		ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {

@@ -10,6 +10,8 @@ import (
 	"net/http"
 
 	"golang.org/x/net/netutil"
+
+	"github.com/keyzone/keyzone/internal/rawconn"
 )
 
 // Server is a running listener.
@@ -27,7 +29,7 @@ func Start(server *http.Server, address string, maxConnections int, logger *slog
 	if err != nil {
 		return nil, err
 	}
-	if maxConnections > 0 {
+	if listener = rawconn.Listener(listener); maxConnections > 0 {
 		listener = netutil.LimitListener(listener, maxConnections)
 	}
 	server.ErrorLog = slog.NewLogLogger(logger.Handler(), slog.LevelWarn)

@@ -51,24 +51,22 @@ func (b *bench) gateway() {
 	for _, kind := range []struct {
 		name, folder string
 		format       httpproof.Format
-		signatures   int
 	}{
-		{"UASI", "uasi", "", 1}, {"UASI by RFC 9421", "uasi", httpproof.FormatRFC9421, 1}, {"ApertoID", "apertoid", "", 1},
-		{"a SAIP vendor", "vendor", "", 1}, {"a SAIP agent, which has two signatures", "saip", "", 2},
+		{"UASI", "uasi", ""}, {"UASI by RFC 9421", "uasi", httpproof.FormatRFC9421}, {"ApertoID", "apertoid", ""},
+		{"a SAIP vendor", "vendor", ""}, {"a SAIP agent, which has two signatures", "saip", ""},
 	} {
 		address := loopback(b.freePort())
 		ours := b.start(address, slices.Concat(onCore0, []string{"./keyzone", "gateway", "--require", "--listen", address, "--upstream", backend.URL,
 			"--resolver", nameserver.address, "--vendor", vendor + "=" + origin})...)
 		address = loopback(b.freePort())
-		bare := b.start(address, slices.Concat(onCore0, []string{"./bareproxy", address, backend.URL, fmt.Sprint(kind.signatures)})...)
+		bare := b.start(address, slices.Concat(onCore0, []string{"./bareproxy", address, backend.URL})...)
 		client := &http.Client{Transport: &httpproof.Transport{
 			Keys: httpproof.Folder(b.path("senders/" + kind.folder)), SignOptions: httpproof.SignOptions{Format: kind.format},
 			Base: &http.Transport{MaxIdleConnsPerHost: clients},
 		}}
 		for _, method := range []string{http.MethodGet, http.MethodPost} {
 			costs := b.requestCosts(client, method, ours, bare)
-			b.report("Gateway CPU for each "+method+" of "+kind.name, "µs", costs[0],
-				figure{fmt.Sprintf("a bare proxy and %d Ed25519", kind.signatures), costs[1]})
+			b.report("Gateway CPU for each "+method+" of "+kind.name, "µs", costs[0], figure{"a bare proxy and one Ed25519", costs[1]})
 		}
 		ours.stop()
 		bare.stop()

@@ -1,8 +1,8 @@
 // Bareproxy is what the benchmark compares the gateway with: Go's reverse proxy,
-// which also checks some Ed25519 signatures for each request. It keeps its
+// which also checks one Ed25519 signature for each request. It keeps its
 // connections and its buffers as the gateway does, and logs nothing.
 //
-//	bareproxy ADDRESS UPSTREAM SIGNATURES
+//	bareproxy ADDRESS UPSTREAM
 package main
 
 import (
@@ -14,7 +14,6 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
-	"strconv"
 	"sync/atomic"
 )
 
@@ -24,13 +23,12 @@ func (b buffers) Get() []byte       { return <-b }
 func (b buffers) Put(buffer []byte) { b <- buffer }
 
 func main() {
-	if len(os.Args) != 4 {
-		log.Fatal("usage: bareproxy ADDRESS UPSTREAM SIGNATURES")
+	if len(os.Args) != 3 {
+		log.Fatal("usage: bareproxy ADDRESS UPSTREAM")
 	}
 	upstream, urlErr := url.Parse(os.Args[2])
-	checks, countErr := strconv.Atoi(os.Args[3])
 	public, private, err := ed25519.GenerateKey(nil)
-	if err := errors.Join(urlErr, countErr, err); err != nil {
+	if err := errors.Join(urlErr, err); err != nil {
 		log.Fatal(err)
 	}
 	// Real signatures all differ. A processor would learn the branches of one that came again and again.
@@ -47,10 +45,8 @@ func main() {
 	proxy := httputil.NewSingleHostReverseProxy(upstream)
 	proxy.Transport, proxy.BufferPool = &http.Transport{MaxIdleConnsPerHost: 512, DisableCompression: true}, pool
 	log.Fatal(http.ListenAndServe(os.Args[1], http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		for range checks {
-			if i := turn.Add(1) % uint32(len(messages)); !ed25519.Verify(public, messages[i], signatures[i]) {
-				panic("the signature is wrong")
-			}
+		if i := turn.Add(1) % uint32(len(messages)); !ed25519.Verify(public, messages[i], signatures[i]) {
+			panic("the signature is wrong")
 		}
 		proxy.ServeHTTP(w, r)
 	})))
