@@ -1,12 +1,14 @@
 package gateway
 
 import (
+	"errors"
 	"net/netip"
 	"os"
 	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/keyzone/keyzone/internal/testenv"
 	"github.com/keyzone/keyzone/proof/httpproof"
 	"github.com/keyzone/keyzone/test/peers"
 )
@@ -61,12 +63,38 @@ func TestForwardAuthBelievesOnlyItsProxy(t *testing.T) {
 
 func TestTheManualsRecipes(t *testing.T) {
 	manual := string(must(os.ReadFile("../../docs/guides/forward-auth.md")))
-	for language, run := range map[string]func(testing.TB, string) *peers.Daemon{"nginx": peers.Nginx, "caddyfile": peers.Caddy} {
-		t.Run(language, func(t *testing.T) {
+	for name, proxy := range map[string]struct {
+		run                func(testing.TB, string) *peers.Daemon
+		language, addition string
+		// The replies to a header that could pass for one of the gateway's: in another spelling, and under another name.
+		misspelt, unlisted string
+		hidesBodyOfGET     bool
+	}{
+		"nginx":                    {peers.Nginx, "nginx", "", "200 [] /", "403", false},
+		"Caddy":                    {peers.Caddy, "caddyfile", "", "200 [] /", "200 [] /", false},
+		"Traefik":                  {peers.Traefik, "yaml", "", "403", "403", true},
+		"Traefik with forwardBody": {peers.Traefik, "yaml", "        forwardBody: true\n        maxBodySize: 1024\n", "403", "403", false},
+	} {
+		t.Run(name, func(t *testing.T) {
 			g, address := start(t, Options{Verify: httpproof.Options{Hosts: []string{host}}})
-			recipe := regexp.MustCompile("(?s)```" + language + "\n(.*?)```").FindStringSubmatch(manual)[1]
-			front := run(t, strings.NewReplacer("127.0.0.1:8400", address, "127.0.0.1:3000", backend(t, echo).Host).Replace(recipe)).Addr
-			const target, forged = "/a%2Fb?x=%20y", "Keyzone-Domain: a\r\nkeyzone-record: b\r\nKEYZONE_PROTOCOL: c\r\nKeyzone.Domain: d\r\n"
+			recipe := regexp.MustCompile("(?s)```" + proxy.language + "\n(.*?)```").FindStringSubmatch(manual)[1] + proxy.addition
+			front := proxy.run(t, strings.NewReplacer("127.0.0.1:8400", address, "127.0.0.1:3000", backend(t, echo).Host).Replace(recipe)).Addr
+			ask := func(raw string) string {
+				_, reader := open(t, front, raw)
+				reply, _ := readReply(reader)
+				return reply
+			}
+			testenv.Eventually(t, "the routes", func() error { // Traefik listens before it has them
+				if reply := ask(request("GET", "/", "", "")); !strings.HasPrefix(reply, "200 ") {
+					return errors.New(reply)
+				}
+				return nil
+			})
+			const target, misspelt = "/a%2Fb?x=%20y", "KEYZONE_PROTOCOL: c\r\nKeyzone.Domain: d\r\n"
+			forged := "Keyzone-Domain: a\r\nkeyzone-record: b\r\n"
+			if proxy.misspelt != "403" {
+				forged += misspelt
+			}
 			for _, s := range signers {
 				raw := request("GET", target, forged+s.lines("GET", target, ""), "")
 				want(t, front, raw, "200 "+s.named(false)+" "+target)
@@ -75,17 +103,21 @@ func TestTheManualsRecipes(t *testing.T) {
 				want(t, front, signer{record: "down" + s.record[3:]}.request("GET", "/", ""), "503")
 				named := map[bool]string{true: s.named(false), false: "[]"}[s.record == saipName]
 				want(t, front, s.request("POST", "/", "ping"), "200 "+named+" / ping")
+				if proxy.hidesBodyOfGET { // as the manual warns
+					named = s.named(false)
+				}
 				for _, rest := range []string{"Content-Length: 5\r\n\r\nadded", "Transfer-Encoding: chunked\r\n\r\n5\r\nadded\r\n0\r\n\r\n"} {
-					_, reader := open(t, front, "GET / HTTP/1.1\r\nHost: "+host+"\r\n"+s.lines("GET", "/", "")+rest)
+					got := ask("GET / HTTP/1.1\r\nHost: " + host + "\r\n" + s.lines("GET", "/", "") + rest)
 					// Caddy sends the body of a GET to the gateway, and may have none left for the backend.
-					if got, _ := readReply(reader); !strings.HasPrefix(got, "200 "+named+" /") && (language != "caddyfile" || got != "502 ") {
+					if !strings.HasPrefix(got, "200 "+named+" /") && (name != "Caddy" || got != "502 ") {
 						t.Errorf("%s, with a body added to a GET: %q", s.record, got)
 					}
 				}
 			}
 			want(t, front, request("GET", "/", forged, ""), "200 [] /")
+			want(t, front, request("GET", "/", misspelt, ""), proxy.misspelt)
+			want(t, front, request("GET", "/", "Keyzone-Body: proved\r\n", ""), proxy.unlisted)
 			want(t, front, request("GET", "/", "X-Forwarded-For: 192.0.2.1\r\n"+signer{record: officeName}.lines("GET", "/", ""), ""), "403")
-			want(t, front, request("GET", "/", "Keyzone-Body: proved\r\n", ""), map[string]string{"nginx": "403", "caddyfile": "200 [] /"}[language])
 			g.Shutdown(t.Context())
 			want(t, front, request("GET", "/", "", ""), "50")
 		})

@@ -29,6 +29,16 @@ func Caddy(t testing.TB, directives string) *Daemon {
 	return d
 }
 
+// Traefik answers on a free port with a file provider's configuration. It looks for no update, and sends no statistics.
+func Traefik(t testing.TB, routes string) *Daemon {
+	t.Helper()
+	d := newDaemon(t, "traefik", "")
+	d.plainTCP, d.command = true, append(d.command, "--global.checkNewVersion=false", "--global.sendAnonymousUsage=false",
+		"--entryPoints.web.address="+d.Addr, "--providers.file.filename="+d.write("routes.yaml", routes))
+	d.Start()
+	return d
+}
+
 // Redis keeps nothing on disk, and asks for a password.
 func Redis(t testing.TB, password string) *Daemon {
 	t.Helper()
