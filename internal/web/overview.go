@@ -5,38 +5,16 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/page"
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/internal/store"
 	"github.com/keyzone/keyzone/internal/times"
-	"github.com/keyzone/keyzone/records"
-	"github.com/keyzone/keyzone/selectors"
-	"github.com/keyzone/keyzone/zone"
 )
 
 // troubledAgents is how many enrolled agents the verdict reads for their problems.
 const troubledAgents = 200
-
-type summary struct {
-	Zones, Identities, Enrolled, Revoked, Unconfirmed, Problems int
-	// MoreProblems is true if Problems counts only those of the first troubled agents.
-	MoreProblems                  bool
-	LastGoodRun, SignaturesExpire time.Time
-}
-
-// list is the form above the identities, and the links to their other pages.
-type list struct {
-	status.Filter
-	// Search is the text as it was typed.
-	Search    string
-	States    []selectors.State
-	Protocols []records.Protocol
-	Origins   []zone.Name
-	// First and Next are empty if there is no such page.
-	First, Next string
-}
 
 func (p pages) overview(c *call) error {
 	ctx, query := c.Context(), c.URL.Query()
@@ -52,8 +30,8 @@ func (p pages) overview(c *call) error {
 	if err != nil {
 		return err
 	}
-	v := view{Title: "Status", List: list{Filter: filter, Search: query.Get("q"), States: status.States, Protocols: status.Protocols, Origins: health.Origins()}}
-	if err := v.loadIdentities(c, finder); err != nil {
+	v := page.View{Title: "Status", List: page.List{Filter: filter, Search: query.Get("q"), States: status.States, Protocols: status.Protocols, Origins: health.Origins()}}
+	if err := loadIdentities(c, &v, finder); err != nil {
 		return err
 	}
 	if filter.Zones != nil { // the verdict is always on the whole state
@@ -65,19 +43,19 @@ func (p pages) overview(c *call) error {
 	if err != nil {
 		return err
 	}
-	if v.summarise(health, problems, more); !query.Has("zones") {
+	if summarise(&v, health, problems, more); !query.Has("zones") {
 		v.Zones, v.Problems = v.Zones[:min(len(v.Zones), shownZones)], v.Problems[:min(len(v.Problems), shownProblems)]
 	}
 	if v.Entries, err = status.Log(ctx, p.State, "", 0, shownEntries); err != nil {
 		return err
 	}
 	p.loadReports(c, &v)
-	return p.render(c, "overview", v)
+	return p.render(c, page.Overview, v)
 }
 
 // loadIdentities lists by need, and then by name. A page goes on from the parameters `need` and
 // `after`. With `after` alone, it goes on by name only.
-func (v *view) loadIdentities(c *call, finder *status.Finder) error {
+func loadIdentities(c *call, v *page.View, finder *status.Finder) error {
 	query, groups := c.URL.Query(), slices.Collect(slices.Chunk(status.Needs, 1))
 	after, byName := query.Get("after"), query.Get("after") != "" && !query.Has("need")
 	from, err := strconv.Atoi(cmp.Or(query.Get("need"), "0"))
@@ -93,7 +71,7 @@ func (v *view) loadIdentities(c *call, finder *status.Finder) error {
 	}
 	next := maps.Clone(query)
 	for _, needs := range groups[from:] {
-		room := pageRows - len(v.Identities)
+		room := page.Rows - len(v.Identities)
 		ids, err := finder.Page(c.Context(), after, room+1, needs...)
 		if after, v.Identities = "", append(v.Identities, ids[:min(len(ids), room)]...); err != nil {
 			return err
@@ -102,7 +80,7 @@ func (v *view) loadIdentities(c *call, finder *status.Finder) error {
 			next.Set("need", strconv.Itoa(int(needs[0])))
 		}
 		if len(ids) > room {
-			next.Set("after", v.Identities[pageRows-1].Name.Bare())
+			next.Set("after", v.Identities[page.Rows-1].Name.Bare())
 			v.List.Next = "?" + next.Encode() + "#list"
 			break
 		}
@@ -110,8 +88,8 @@ func (v *view) loadIdentities(c *call, finder *status.Finder) error {
 	return nil
 }
 
-func (v *view) summarise(health status.Health, problems []string, more bool) {
-	sum := summary{Zones: len(health.Zones), LastGoodRun: health.LastGoodRun, MoreProblems: more}
+func summarise(v *page.View, health status.Health, problems []string, more bool) {
+	sum := page.Summary{Zones: len(health.Zones), LastGoodRun: health.LastGoodRun, MoreProblems: more}
 	v.Zones = health.Zones
 	slices.SortFunc(v.Zones, func(a, b status.Zone) int {
 		return cmp.Or(b.Revocations-a.Revocations, len(b.Problems)-len(a.Problems), cmp.Compare(a.Name.SortKey(), b.Name.SortKey()))

@@ -17,6 +17,7 @@ import (
 	"github.com/keyzone/keyzone/internal/config"
 	"github.com/keyzone/keyzone/internal/fault"
 	"github.com/keyzone/keyzone/internal/httpserver"
+	"github.com/keyzone/keyzone/internal/page"
 	"github.com/keyzone/keyzone/internal/renewal"
 	"github.com/keyzone/keyzone/internal/revoke"
 	"github.com/keyzone/keyzone/internal/schedule"
@@ -98,10 +99,10 @@ func (s *Server) Shutdown(ctx context.Context) {
 }
 
 func (s *Server) routes() http.Handler {
-	mux, pages := http.NewServeMux(), newPages(s)
+	mux, pages := http.NewServeMux(), pages{s}
 	mux.HandleFunc("GET /healthz", s.health(http.StatusOK))
 	mux.HandleFunc("GET /readyz", s.health(http.StatusServiceUnavailable))
-	mux.HandleFunc("GET /style.css", serveStyle)
+	mux.HandleFunc("GET /style.css", page.ServeStyle)
 	mux.Handle("GET "+metricsPath, s.guard(store.ActionStatus, wholeState(s.metrics())))
 	mux.Handle("GET /{$}", s.guard(store.ActionStatus, wholeState(pages.overview)))
 	mux.Handle("GET /identity", s.guard(store.ActionStatus, wholeState(pages.identity)))

@@ -20,6 +20,7 @@ var rows = [][]string{
 	{"cli"},
 	{"serve", "proofcli"},
 	{"web", "public", "gateway", "remote", "signproxy"},
+	{"page"},
 	{"signers", "probe", "plan", "revoke", "rotate", "signfile", "fleet", "backup", "masterkey", "status", "registry"},
 	{"schedule"},
 	{"publish", "observe", "delivery", "wellknown"},

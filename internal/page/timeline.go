@@ -1,4 +1,4 @@
-package web
+package page
 
 import (
 	"cmp"
@@ -8,7 +8,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/keyzone/keyzone/internal/console"
+	g "maragu.dev/gomponents"
+	h "maragu.dev/gomponents/html"
+
 	"github.com/keyzone/keyzone/internal/status"
 	"github.com/keyzone/keyzone/selectors"
 )
@@ -31,14 +33,14 @@ func place(offset time.Duration) float64 {
 }
 
 type tick struct {
-	X     float64
-	Label string
+	X            float64
+	Label, Class string
 }
 
 func axis() []tick {
 	return []tick{
-		{place(-30 * day), "−30 d"}, {place(-day), "−1 d"}, {place(-time.Hour), "−1 h"}, {place(0), "now"},
-		{place(time.Hour), "+1 h"}, {place(day), "+1 d"}, {place(30 * day), "+30 d"},
+		{place(-30 * day), "−30 d", ""}, {place(-day), "−1 d", ""}, {place(-time.Hour), "−1 h", ""}, {place(0), "now", "now"},
+		{place(time.Hour), "+1 h", ""}, {place(day), "+1 d", ""}, {place(30 * day), "+30 d", ""},
 	}
 }
 
@@ -133,46 +135,30 @@ func stateOf(id status.Identity) (states []selectors.State) {
 	return states
 }
 
-func stamp(at time.Time) string {
-	if at.IsZero() {
-		return ""
-	}
-	return at.UTC().Format(time.DateTime)
+func percent(name string, value float64) g.Node { return g.Attr(name, fmt.Sprintf("%.2f%%", value)) }
+func pixels(name string, value int) g.Node      { return g.Attr(name, strconv.Itoa(value)) }
+
+func axisHeading() g.Node {
+	return h.Th(h.Class("timeline"), h.SVG(h.Width("100%"), pixels("height", 14),
+		g.Map(axis(), func(t tick) g.Node { return g.El("text", percent("x", t.X), pixels("y", 11), text(t.Label)) })))
 }
 
-func relative(at, now time.Time) string {
-	length := at.Sub(now).Abs()
-	text := fmt.Sprintf("%.0f days", length.Hours()/24)
-	switch {
-	case length < time.Second:
-		return "now"
-	case length < 2*time.Minute:
-		text = fmt.Sprintf("%.0f s", length.Seconds())
-	case length < 2*time.Hour:
-		text = fmt.Sprintf("%.0f min", length.Minutes())
-	case length < 3*day:
-		text = fmt.Sprintf("%.0f h", length.Hours())
+func (t timeline) cell() g.Node {
+	upright := func(x float64, class, end string, content g.Node) g.Node {
+		return g.El("line", g.If(class != "", h.Class(class)), percent("x1", x), percent("x2", x), pixels("y1", 0), g.Attr("y2", end), content)
 	}
-	if at.Before(now) {
-		return text + " ago"
-	}
-	return "in " + text
+	return cell("timeline", "", h.SVG(h.Width("100%"), pixels("height", t.Height), h.Role("img"), h.Aria("label", "timeline of the keys"),
+		g.Map(axis(), func(t tick) g.Node { return upright(t.X, t.Class, "100%", nil) }),
+		g.Map(t.Bars, func(b bar) g.Node {
+			return g.El("rect", h.Class(b.Class), percent("x", b.X), percent("width", b.Width), pixels("y", b.Y), pixels("height", 8), pixels("rx", 1), h.TitleEl(text(b.Title)))
+		}),
+		g.If(t.Next != 0, g.El("circle", percent("cx", t.Next), pixels("cy", 8), pixels("r", 4), h.TitleEl(text("next event")))),
+		g.If(t.Rotation != 0, upright(t.Rotation, "rotation", "16", h.TitleEl(text("next rotation"))))))
 }
 
-// span gives how long it is until a time.
-func span(until, now time.Time) string {
-	return console.Span(max(until.Sub(now), 0).Round(time.Second))
-}
-
-// number gives the sum of counts, with commas between the thousands.
-func number(counts ...int) string {
-	sum := 0
-	for _, count := range counts {
-		sum += count
-	}
-	text := strconv.Itoa(sum)
-	for i := len(text) - 3; i > 0; i -= 3 {
-		text = text[:i] + "," + text[i:]
-	}
-	return text
+func legend() g.Node {
+	sign := func(class, meaning string) g.Node { return h.Span(h.I(h.Class(class)), text(meaning)) }
+	return h.Span(h.Class("legend"), words(
+		sign("pending", "pending"), sign("active", "active"), sign("draining", "draining"), sign("retired", "retired"), sign("revoked", "revoked"),
+		sign("next", "next event"), sign("rotation", "next rotation")))
 }
