@@ -19,6 +19,7 @@ import (
 
 	"github.com/keyzone/keyzone/internal/atomicfile"
 	"github.com/keyzone/keyzone/internal/fault"
+	"github.com/keyzone/keyzone/internal/prepared"
 )
 
 // DatabaseFile is the name of the SQLite database in the state's folder.
@@ -68,11 +69,11 @@ func connectSQLite(path string) (*Store, error) {
 		"journal_size_limit(67108864)",
 	}}
 	address := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: settings.Encode()}
-	db, err := sql.Open("sqlite", address.String())
+	connector, err := driver.NewConnector(address.String())
 	if err != nil {
 		return nil, err
 	}
-	return newStore(db, &sqlite{filepath.Dir(path)}), nil
+	return newStore(sql.OpenDB(prepared.Keep(connector)), &sqlite{filepath.Dir(path)}), nil
 }
 
 // OpenEmpty gives a store with nothing in it, in memory, for reading only.
