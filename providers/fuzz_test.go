@@ -4,9 +4,9 @@ import (
 	"context"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httptrace"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -67,6 +67,10 @@ func FuzzListing(f *testing.F) {
 	origin := must(zone.ParseName("example.com"))
 	var adapters []adapter
 	list := func(ctx context.Context, api int, reply string) ([]providers.Record, error) {
+		// A reply that does not parse would be asked for again after a real pause. So the call is over once the reply has been read.
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{PutIdleConn: func(error) { cancel() }})
 		var clock clouds.Clock
 		next.Store(&reply)
 		return adapters[api].List(budget.With(ctx, budget.Terms{Book: &budget.Memory{}, Now: clock.Now, Sleep: clock.Sleep}), origin)
@@ -79,10 +83,7 @@ func FuzzListing(f *testing.F) {
 		f.Add(uint8(api), listing.reply)
 	}
 	f.Fuzz(func(t *testing.T, api uint8, reply string) {
-		// A reply that does not parse is asked for again after a real pause, which is not waited for.
-		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Millisecond)
-		defer cancel()
-		records, err := list(ctx, int(api)%len(listings), reply)
+		records, err := list(t.Context(), int(api)%len(listings), reply)
 		if err != nil && len(records) > 0 {
 			t.Errorf("a part of the zone comes with %v", err)
 		}
