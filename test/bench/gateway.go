@@ -33,7 +33,7 @@ domains:
       agents: {bot: {url: "https://example.com/bot", deliver: {dir: apertoid}}}
 `
 
-// gateway sends both proxies the same signed requests. The gateway logs each verdict, as it always does.
+// gateway sends all the proxies the same signed requests. The gateway logs each verdict, as it always does.
 func (b *bench) gateway() {
 	build := b.command("go", "build", "-o", b.path("bareproxy"), "github.com/keyzone/keyzone/test/bench/bareproxy")
 	build.Dir = ""
@@ -58,24 +58,28 @@ func (b *bench) gateway() {
 		address := loopback(b.freePort())
 		ours := b.start(address, slices.Concat(onCore0, []string{"./keyzone", "gateway", "--require", "--listen", address, "--upstream", backend.URL,
 			"--resolver", nameserver.address, "--vendor", vendor + "=" + origin})...)
-		address = loopback(b.freePort())
-		bare := b.start(address, slices.Concat(onCore0, []string{"./bareproxy", address, backend.URL})...)
+		bare := func(kind string) *daemon {
+			address := loopback(b.freePort())
+			return b.start(address, slices.Concat(onCore0, []string{"./bareproxy", address, backend.URL, kind})...)
+		}
+		tuned, stock := bare("tuned"), bare("stock")
 		client := &http.Client{Transport: &httpproof.Transport{
 			Keys: httpproof.Folder(b.path("senders/" + kind.folder)), SignOptions: httpproof.SignOptions{Format: kind.format},
 			Base: &http.Transport{MaxIdleConnsPerHost: clients},
 		}}
 		for _, method := range []string{http.MethodGet, http.MethodPost} {
-			costs := b.requestCosts(client, method, ours, bare)
-			b.report("Gateway CPU for each "+method+" of "+kind.name, "µs", costs[0], figure{"a bare proxy and one Ed25519", costs[1]})
+			costs := b.requestCosts(client, method, ours, tuned, stock)
+			b.report("Gateway CPU for each "+method+" of "+kind.name, "µs", costs[0], figure{"a tuned proxy", costs[1]}, figure{"a stock proxy", costs[2]})
 		}
 		ours.stop()
-		bare.stop()
+		tuned.stop()
+		stock.stop()
 	}
 }
 
 const (
 	clients = 8
-	// turn is short, since a virtual machine's speed drifts within a second by more than the two proxies differ.
+	// turn is short, since a virtual machine's speed drifts within a second by more than the proxies differ.
 	turn = 50 * time.Millisecond
 )
 
