@@ -31,15 +31,19 @@ The manual in /usr/share/doc/keyzone.
 
 func writeCommands(page *bytes.Buffer, parent *cobra.Command) {
 	for _, command := range parent.Commands() {
-		if command.HasSubCommands() {
-			writeCommands(page, command)
-			continue
+		// A command that only holds others has no long help.
+		if !command.HasSubCommands() || command.Long != "" {
+			writeCommand(page, command)
 		}
-		fmt.Fprintf(page, ".SS %s %s\n%s\n", parent.CommandPath(), roff(command.Use), roff(cmp.Or(command.Long, command.Short)))
-		writeFlags(page, command.LocalNonPersistentFlags())
-		if command.Example != "" {
-			fmt.Fprintf(page, ".PP\n.nf\n%s\n.fi\n", roff(command.Example))
-		}
+		writeCommands(page, command)
+	}
+}
+
+func writeCommand(page *bytes.Buffer, command *cobra.Command) {
+	fmt.Fprintf(page, ".SS %s %s\n%s\n", command.Parent().CommandPath(), roff(command.Use), roff(cmp.Or(command.Long, command.Short)))
+	writeFlags(page, command.LocalNonPersistentFlags())
+	if command.Example != "" {
+		fmt.Fprintf(page, ".PP\n.nf\n%s\n.fi\n", roff(command.Example))
 	}
 }
 
