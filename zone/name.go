@@ -104,7 +104,7 @@ func (n Name) String() string {
 		for _, c := range []byte(n.Label()) {
 			switch {
 			case c <= ' ' || c > '~':
-				text = append(text, '\\', '0'+c/100, '0'+c/10%10, '0'+c%10)
+				text = appendDecimalEscape(text, c)
 			case c == '.' || c == ';' || c == '(' || c == ')' || c == '"' || c == '\\' || c == '@' || c == '$':
 				text = append(text, '\\', c)
 			default:

@@ -1,7 +1,6 @@
 package page
 
 import (
-	"fmt"
 	"math"
 	"strconv"
 	"time"
@@ -18,22 +17,14 @@ func stamp(at time.Time) string {
 }
 
 func relative(at, now time.Time) string {
-	length := at.Sub(now).Abs()
-	amount := fmt.Sprintf("%.0f days", length.Hours()/24)
-	switch {
+	switch length := at.Sub(now).Abs(); {
 	case length < time.Second:
 		return "now"
-	case length < 2*time.Minute:
-		amount = fmt.Sprintf("%.0f s", length.Seconds())
-	case length < 2*time.Hour:
-		amount = fmt.Sprintf("%.0f min", length.Minutes())
-	case length < 3*day:
-		amount = fmt.Sprintf("%.0f h", length.Hours())
+	case at.Before(now):
+		return console.Span(length) + " ago"
+	default:
+		return "in " + console.Span(length)
 	}
-	if at.Before(now) {
-		return amount + " ago"
-	}
-	return "in " + amount
 }
 
 // span gives how long it is until a time.

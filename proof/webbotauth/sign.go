@@ -107,7 +107,7 @@ func parseOrigin(text string) (*url.URL, error) {
 		return nil, fmt.Errorf("the agent %s is not an origin such as https://bot.example.com", check.Quote(text))
 	}
 	port := strings.TrimLeft(u.Port(), "0")
-	if u = (&url.URL{Scheme: "https", Host: strings.TrimSuffix(strings.ToLower(u.Hostname()), ".")}); port != "" && port != "443" {
+	if u = (&url.URL{Scheme: "https", Host: strings.ToLower(u.Hostname())}); port != "" && port != "443" {
 		u.Host += ":" + port
 	}
 	return u, nil
