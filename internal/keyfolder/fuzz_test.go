@@ -20,11 +20,11 @@ func FuzzFolder(f *testing.F) {
 		if err := errors.Join(err, filesErr); err != nil {
 			f.Fatal(err)
 		}
-		f.Add(files[InfoFile], files[KeyFile])
+		f.Add(files[InfoFile], files[keyFile])
 	}
 	dir := f.TempDir()
 	f.Fuzz(func(t *testing.T, info, private []byte) {
-		for name, content := range map[string][]byte{InfoFile: info, KeyFile: private} {
+		for name, content := range map[string][]byte{InfoFile: info, keyFile: private} {
 			path := filepath.Join(dir, name)
 			must(t, errors.Join(removeIfThere(path), os.WriteFile(path, content, 0o600))) // overwriting would wait for the disk
 		}

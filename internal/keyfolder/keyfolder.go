@@ -31,7 +31,7 @@ import (
 
 // The files in a delivery folder.
 const (
-	KeyFile  = "key.pem"
+	keyFile  = "key.pem"
 	InfoFile = "key.json"
 	// hexFile holds an MCP key as mcp-publisher takes it.
 	hexFile = "key.hex"
@@ -97,7 +97,7 @@ func (k Key) files() (map[string][]byte, error) {
 	info, err := json.MarshalIndent(k.Info, "", "  ")
 	files := map[string][]byte{InfoFile: append(info, '\n')}
 	if k.Private != nil {
-		files[KeyFile] = k.pem()
+		files[keyFile] = k.pem()
 	}
 	if k.Protocol == records.ProtocolMCP && k.Private != nil && err == nil {
 		files[hexFile], err = keystore.Hex(k.Private)
@@ -128,7 +128,7 @@ func writeKey(dir string, key Key, a access) error {
 		return errors.Join(err, os.RemoveAll(version))
 	}
 	if key.Private == nil {
-		err = removeIfThere(filepath.Join(dir, KeyFile))
+		err = removeIfThere(filepath.Join(dir, keyFile))
 	}
 	for _, name := range otherSecrets {
 		if files[name] == nil {
@@ -193,7 +193,7 @@ func removeKey(dir, identity string) error {
 		return err
 	}
 	// The key goes before the file that says whose it is, so that a crash leaves nothing behind for good.
-	err := removeIfThere(filepath.Join(dir, current, KeyFile))
+	err := removeIfThere(filepath.Join(dir, current, keyFile))
 	for _, name := range otherSecrets {
 		err = cmp.Or(err, removeIfThere(filepath.Join(dir, current, name)), removeSecretLink(dir, name))
 	}
@@ -213,7 +213,7 @@ func removeSecretLink(dir, name string) error {
 }
 
 func removeLinks(dir string) (err error) {
-	for _, name := range []string{KeyFile, InfoFile, current} {
+	for _, name := range []string{keyFile, InfoFile, current} {
 		err = errors.Join(err, removeIfThere(filepath.Join(dir, name)))
 	}
 	return err

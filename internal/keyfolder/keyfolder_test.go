@@ -54,13 +54,13 @@ func TestAReaderNeverGetsHalfOfASwitch(t *testing.T) {
 
 func TestOnlyKeyzonesOwnFilesAreTouched(t *testing.T) {
 	dir := t.TempDir()
-	must(t, os.WriteFile(filepath.Join(dir, KeyFile), []byte("someone's key"), 0o600))
+	must(t, os.WriteFile(filepath.Join(dir, keyFile), []byte("someone's key"), 0o600))
 	if err := At(dir).Write(newKey(t, "a"), nil); err == nil || !strings.Contains(err.Error(), "is in the way") {
 		t.Fatalf("got %v", err)
 	}
-	must(t, os.Rename(filepath.Join(dir, KeyFile), filepath.Join(dir, "other.pem")))
+	must(t, os.Rename(filepath.Join(dir, keyFile), filepath.Join(dir, "other.pem")))
 	must(t, At(dir).Write(newKey(t, "a"), nil))
-	for _, name := range []string{KeyFile, InfoFile} {
+	for _, name := range []string{keyFile, InfoFile} {
 		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode() != 0o600 {
 			t.Fatalf("%s: %v, %v", name, info, err)
 		}

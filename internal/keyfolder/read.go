@@ -39,7 +39,7 @@ func ReadInfo(dir string) (info Info, _ error) {
 }
 
 func readOnce(dir string) (Key, error) {
-	infoPath, keyPath := filepath.Join(dir, InfoFile), filepath.Join(dir, KeyFile)
+	infoPath, keyPath := filepath.Join(dir, InfoFile), filepath.Join(dir, keyFile)
 	info, err := os.ReadFile(infoPath)
 	if err != nil {
 		return Key{}, err

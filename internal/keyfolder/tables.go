@@ -133,7 +133,7 @@ func (f Folder) keepOnly(dir string, labels []string, a access) error {
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
 		switch label, isKey := strings.CutSuffix(entry.Name(), formats[f.Format].extension); {
-		case !entry.Type().IsRegular() || entry.Name() == KeyFile || entry.Name() == InfoFile:
+		case !entry.Type().IsRegular() || entry.Name() == keyFile || entry.Name() == InfoFile:
 		case isKey && slices.Contains(labels, label):
 			err = errors.Join(err, a.setFile(path))
 		default:
@@ -196,7 +196,7 @@ func (f Folder) linkSoleKey(keys []Info) error {
 	case runtime.GOOS == "windows":
 	case len(keys) == 1:
 		target := filepath.Join(filepath.Base(f.KeyDir(keys[0].Identity)), current)
-		return cmp.Or(switchTo(f.Dir, target, []string{KeyFile, InfoFile}), removeVersions(f.Dir, ""))
+		return cmp.Or(switchTo(f.Dir, target, []string{keyFile, InfoFile}), removeVersions(f.Dir, ""))
 	case linksBelow(f.Dir):
 		return removeLinks(f.Dir)
 	}

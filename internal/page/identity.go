@@ -64,7 +64,7 @@ func (v View) keys(id status.Identity) g.Node {
 	rows := g.Map(lanes(id, v.Now), func(key lane) g.Node {
 		detail := h.Div(h.Class("quiet"), h.Title(key.Fingerprint),
 			text(key.Algorithm+" "), h.Code(text(fmt.Sprintf("%.16s", key.Fingerprint))), text(", custody: "+key.Custody))
-		return h.Tr(cell("name", "", bold(key.Record.Label()), detail), cell("", "", stateBadge(key.State)), key.Timeline.cell(), cell("text", "", key.times(id)))
+		return h.Tr(cell("name", "", bold(key.Record.Label()), detail), cell("", "", stateBadge(key.State)), key.timeline.cell(), cell("text", "", key.times(id)))
 	})
 	headings := g.Group{heading("Key"), heading("State"), axisHeading(), heading("Times")}
 	return h.Section(title(h.H2(text("Keys")), quiet(about)), table("keys", headings, rows, text("It has no key.")))
@@ -79,5 +79,5 @@ func (key lane) times(id status.Identity) g.Node {
 		ended = "draining since"
 	}
 	return h.Dl(h.Class("times"), when("made", key.Created), when("activated", key.Activated), when(ended, key.Ended), when("drains until", key.Retires),
-		g.If(key.Timeline.Rotation != 0, when("next rotation", id.Rotates)), when("expires", key.Expires))
+		g.If(key.timeline.rotation != 0, when("next rotation", id.Rotates)), when("expires", key.Expires))
 }

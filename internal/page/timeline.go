@@ -33,8 +33,8 @@ func place(offset time.Duration) float64 {
 }
 
 type tick struct {
-	X            float64
-	Label, Class string
+	x            float64
+	label, class string
 }
 
 func axis() []tick {
@@ -46,16 +46,16 @@ func axis() []tick {
 
 // timeline draws an identity's latest keys, one in each lane, the newest at the top.
 type timeline struct {
-	Height int
-	Bars   []bar
-	// Next and Rotation are where the next event and the next rotation lie, or 0 if there is none.
-	Next, Rotation float64
+	height int
+	bars   []bar
+	// next and rotation are where the next event and the next rotation lie, or 0 if there is none.
+	next, rotation float64
 }
 
 type bar struct {
-	X, Width     float64
-	Y            int
-	Class, Title string
+	x, width     float64
+	y            int
+	class, title string
 }
 
 func newTimeline(id status.Identity, now time.Time) timeline {
@@ -65,15 +65,15 @@ func newTimeline(id status.Identity, now time.Time) timeline {
 // lane is one key with a timeline of its own.
 type lane struct {
 	status.Key
-	Timeline timeline
+	timeline timeline
 }
 
 // lanes gives one for each key, the newest first.
 func lanes(id status.Identity, now time.Time) (all []lane) {
 	for i, key := range slices.Backward(id.Keys) {
 		t := drawKeys(id, id.Keys[i:i+1], now)
-		if t.Next = 0; key.State != selectors.Active {
-			t.Rotation = 0
+		if t.next = 0; key.State != selectors.Active {
+			t.rotation = 0
 		}
 		all = append(all, lane{key, t})
 	}
@@ -82,12 +82,12 @@ func lanes(id status.Identity, now time.Time) (all []lane) {
 
 func drawKeys(id status.Identity, keys []status.Key, now time.Time) timeline {
 	const leastWidth, margin = 1.2, 4
-	t := timeline{Height: margin}
+	t := timeline{height: margin}
 	if id.Next != nil {
-		t.Next = place(id.Next.At.Sub(now))
+		t.next = place(id.Next.At.Sub(now))
 	}
 	if !id.Rotates.IsZero() {
-		t.Rotation = place(max(id.Rotates.Sub(now), 0))
+		t.rotation = place(max(id.Rotates.Sub(now), 0))
 	}
 	for _, key := range slices.Backward(keys) {
 		draw := func(state selectors.State, from, to time.Time, class string) {
@@ -96,7 +96,7 @@ func drawKeys(id status.Identity, keys []status.Key, now time.Time) timeline {
 			if from.Before(now) {
 				title += " from " + stamp(from)
 			}
-			t.Bars = append(t.Bars, bar{x, max(place(to.Sub(now))-x, leastWidth), t.Height, string(state) + class, title})
+			t.bars = append(t.bars, bar{x, max(place(to.Sub(now))-x, leastWidth), t.height, string(state) + class, title})
 		}
 		end, past := cmp.Or(key.Ended, now), ""
 		if key.State == selectors.Retired || key.State == selectors.Revoked {
@@ -116,9 +116,9 @@ func drawKeys(id status.Identity, keys []status.Key, now time.Time) timeline {
 		default:
 			draw(key.State, now, cmp.Or(id.Rotates, key.Expires, now.Add(reach)), " ahead")
 		}
-		t.Height += laneHeight
+		t.height += laneHeight
 	}
-	t.Height = max(t.Height, laneHeight+margin) + 1
+	t.height = max(t.height, laneHeight+margin) + 1
 	return t
 }
 
@@ -140,20 +140,20 @@ func pixels(name string, value int) g.Node      { return g.Attr(name, strconv.It
 
 func axisHeading() g.Node {
 	return h.Th(h.Class("timeline"), h.SVG(h.Width("100%"), pixels("height", 14),
-		g.Map(axis(), func(t tick) g.Node { return g.El("text", percent("x", t.X), pixels("y", 11), text(t.Label)) })))
+		g.Map(axis(), func(t tick) g.Node { return g.El("text", percent("x", t.x), pixels("y", 11), text(t.label)) })))
 }
 
 func (t timeline) cell() g.Node {
 	upright := func(x float64, class, end string, content g.Node) g.Node {
 		return g.El("line", g.If(class != "", h.Class(class)), percent("x1", x), percent("x2", x), pixels("y1", 0), g.Attr("y2", end), content)
 	}
-	return cell("timeline", "", h.SVG(h.Width("100%"), pixels("height", t.Height), h.Role("img"), h.Aria("label", "timeline of the keys"),
-		g.Map(axis(), func(t tick) g.Node { return upright(t.X, t.Class, "100%", nil) }),
-		g.Map(t.Bars, func(b bar) g.Node {
-			return g.El("rect", h.Class(b.Class), percent("x", b.X), percent("width", b.Width), pixels("y", b.Y), pixels("height", 8), pixels("rx", 1), h.TitleEl(text(b.Title)))
+	return cell("timeline", "", h.SVG(h.Width("100%"), pixels("height", t.height), h.Role("img"), h.Aria("label", "timeline of the keys"),
+		g.Map(axis(), func(t tick) g.Node { return upright(t.x, t.class, "100%", nil) }),
+		g.Map(t.bars, func(b bar) g.Node {
+			return g.El("rect", h.Class(b.class), percent("x", b.x), percent("width", b.width), pixels("y", b.y), pixels("height", 8), pixels("rx", 1), h.TitleEl(text(b.title)))
 		}),
-		g.If(t.Next != 0, g.El("circle", percent("cx", t.Next), pixels("cy", 8), pixels("r", 4), h.TitleEl(text("next event")))),
-		g.If(t.Rotation != 0, upright(t.Rotation, "rotation", "16", h.TitleEl(text("next rotation"))))))
+		g.If(t.next != 0, g.El("circle", percent("cx", t.next), pixels("cy", 8), pixels("r", 4), h.TitleEl(text("next event")))),
+		g.If(t.rotation != 0, upright(t.rotation, "rotation", "16", h.TitleEl(text("next rotation"))))))
 }
 
 func legend() g.Node {

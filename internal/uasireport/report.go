@@ -20,11 +20,11 @@ import (
 // Version is the only one there is.
 const Version = "uasi-report-1"
 
-// A report has at most MaxPacked bytes as it is sent, MaxSize once it is unpacked, and MaxRecords records.
+// A report has at most MaxPacked bytes as it is sent, MaxSize once it is unpacked, and maxRecords records.
 const (
 	MaxPacked  = 1 << 20
 	MaxSize    = 4 << 20
-	MaxRecords = 20_000
+	maxRecords = 20_000
 )
 
 // ErrTooLarge is wrapped in the error for a report past those limits.
@@ -139,8 +139,8 @@ func (all *Records) UnmarshalJSON(text []byte) error {
 	for *all = (Records{}); decoder.More(); {
 		var record Record
 		switch err := decoder.Decode(&record); {
-		case len(*all) == MaxRecords:
-			return fmt.Errorf("%w: it has over %d records", ErrTooLarge, MaxRecords)
+		case len(*all) == maxRecords:
+			return fmt.Errorf("%w: it has over %d records", ErrTooLarge, maxRecords)
 		case err != nil:
 			return fmt.Errorf("record %d: %w", len(*all)+1, plainly(err))
 		case record.Binding == "" || record.Count == nil || record.Results == nil:

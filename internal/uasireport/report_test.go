@@ -131,7 +131,7 @@ func TestReportsAreFoundInFilesAndMails(t *testing.T) {
 		string(zipped(sample, sample)):                                                       {"one report"},
 		string(gzipped(make([]byte, 3*MaxSize))):                                             {"once it is unpacked"},
 		string(zipped(make([]byte, 3*MaxSize))):                                              {"once it is unpacked"},
-		edited(`"records": [`, `"records": [`+strings.Repeat(`{"binding":"a","count":0,"results":{}},`, MaxRecords)): {"over 20000 records"},
+		edited(`"records": [`, `"records": [`+strings.Repeat(`{"binding":"a","count":0,"results":{}},`, maxRecords)): {"over 20000 records"},
 		edited(`"fail": 7`, `"fail": -7`):                          {`record 1: "-7" is not a count`},
 		edited(`"fail": 7`, `"fail": 1e30`):                        {"not a count"},
 		edited(`"2027-01-30T00:00:00Z"`, `"2027-02-01T00:00:00Z"`): {"not before it"},
