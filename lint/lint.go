@@ -1,5 +1,6 @@
 // Package lint finds faults in DNS zones: in their structure, their DNSSEC
-// signatures, and their SAIP, UASI, ApertoID and DKIM records.
+// signatures, and their SAIP, UASI, ApertoID, DKIM and MCP records. It also
+// checks Web Bot Auth directories.
 //
 // [Check] works on records alone and touches no file or network. [Live] asks a
 // domain's nameservers what they really serve. Both give every finding, each

@@ -1,9 +1,9 @@
-// Package proof holds what the three signature protocols share: the resolver
+// Package proof holds what the signature protocols share: the resolver
 // that fetches keys, the cache that stops replays, and the verdict.
 //
-// The packages saip, uasi and apertoid sign and verify messages. Package
-// httpproof puts all three behind an http.RoundTripper and a middleware, and is
-// where most programs start.
+// The packages saip, uasi, apertoid and webbotauth sign and verify messages.
+// Package httpproof puts all four behind an http.RoundTripper and a middleware,
+// and is where most programs start.
 //
 // A verdict keeps three things apart. Its Result is what the protocol says of
 // the signature, Proved is whether the sender's identity can be relied on, and
@@ -66,7 +66,7 @@ func (a Action) Admits() bool { return a == Accept || a == Flag }
 type Verdict struct {
 	Protocol records.Protocol `json:"protocol"`
 	Result   Result           `json:"result"`
-	// Proved is true if the signature verified against a key in DNS, and the
+	// Proved is true if the signature verified against a published key, and the
 	// answer was as trustworthy as the domain and the receiver demand.
 	Proved bool   `json:"proved"`
 	Action Action `json:"action"`

@@ -66,7 +66,7 @@ type Problem struct {
 	Message string
 }
 
-// Problems is the error of every function in this package. Get at it with errors.As.
+// Problems is the error of a record or a key that is at fault. Get at it with errors.As.
 type Problems []Problem
 
 func (p Problems) Error() string {

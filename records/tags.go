@@ -16,7 +16,7 @@ import (
 // lastSecond ends the year 9999. A later timestamp is in milliseconds.
 const lastSecond = 253402300799
 
-// format is what the tag lists of the six records differ in.
+// format is what the tag lists of the records differ in.
 type format struct {
 	protocol        Protocol
 	version         string

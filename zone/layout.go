@@ -7,7 +7,7 @@ type fieldKind uint8
 
 const (
 	fieldUint8 fieldKind = iota
-	// The kinds from here to fieldCertType are numbers that also have names.
+	// The kinds from here to fieldKeyFlags are numbers that also have names.
 	fieldAlgorithm
 	fieldDigestType
 	fieldHashType

@@ -121,7 +121,7 @@ func (a *app) runDue(ctx context.Context, s *state.State, flags runFlags, done *
 	return nil
 }
 
-// planned holds the actions that a plan has shown already. A failure is printed as an error.
+// plannedActions holds the actions that a plan has shown already. A failure is printed as an error.
 var plannedActions = []string{"declared", "removed", "added zone", "changed zone", "removed zone", "changed records"}
 
 func (a *app) printDone(done []store.Entry, planned *plan.Plan) {

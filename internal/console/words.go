@@ -9,7 +9,7 @@ import (
 	"github.com/keyzone/keyzone/rotation"
 )
 
-// Count gives a number with its noun, which takes an s, or ends in y.
+// Count gives a number with its noun, which is "identity" or takes an s.
 func Count(n int, noun string) string {
 	switch {
 	case n == 1:

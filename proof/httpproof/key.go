@@ -29,9 +29,9 @@ import (
 // Key is a published key with its private half.
 type Key struct {
 	// Record is the name that publishes the key. It decides the protocol.
+	// For Web Bot Auth, it is <name>._webbotauth.<domain>.
 	Record string
 	// Value is the TXT value there. It is needed for a SAIP mac or letter of intent, and for a UASI salt.
-	// For Web Bot Auth, Record is <name>._webbotauth.<domain>.
 	Value string
 	// Signer may be in a token. A UASI kdf-hmac-sha256 key has a Secret instead, and a SAIP agent with RKDF has both.
 	Signer crypto.Signer
