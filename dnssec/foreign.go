@@ -58,7 +58,7 @@ func (k Key) Usable() bool {
 		_, err = ecdsa.ParseUncompressedPublicKey(elliptic.P384(), append([]byte{4}, public...))
 	default:
 		const shortestModulus = 64 // RFC 3110 §3
-		return len(public) > int(public[0])+shortestModulus
+		return len(public) > 0 && len(public) > int(public[0])+shortestModulus
 	}
 	return err == nil
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"strconv"
+	"slices"
 	"strings"
 	"time"
 
@@ -55,7 +56,7 @@ var scheduleEpoch = time.Date(2024, time.January, 1, 0, 0, 0, 0, time.UTC)
 // expression is in UTC unless it starts with CRON_TZ=.
 func ParseSchedule(text string) (Schedule, error) {
 	text = strings.TrimSpace(text)
-	if !strings.HasPrefix(text, "@") && len(strings.Fields(text)) < 3 {
+	if fields := strings.Fields(text); len(fields) < 3 && !slices.ContainsFunc(fields, func(field string) bool { return field[0] == '@' }) {
 		every, err := ParseDuration(text)
 		if err == nil && every == 0 {
 			err = errors.New("the interval must be one second or more")

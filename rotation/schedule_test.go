@@ -31,6 +31,7 @@ func TestSchedules(t *testing.T) {
 		"36h":                             "2027-03-11T19:00:00Z",
 		"0 3 1 */6 *":                     "2027-07-01T03:00:00Z",
 		"@monthly":                        "2027-04-01T00:00:00Z",
+		"CRON_TZ=Europe/Berlin @monthly":  "2027-03-31T22:00:00Z",
 		"CRON_TZ=Europe/Berlin 0 3 1 * *": "2027-04-01T01:00:00Z",
 	} {
 		schedule, err := rotation.ParseSchedule(text)
@@ -41,7 +42,7 @@ func TestSchedules(t *testing.T) {
 			t.Errorf("%q gave %s, want %s", text, got, want)
 		}
 	}
-	for _, text := range []string{"0", "0 3 30 2 *", "0 3 * *", "TZ=UTC", "CRON_TZ=Nowhere/At_all 0 3 1 * *", "soon"} {
+	for _, text := range []string{"0", "0 3 30 2 *", "0 3 * *", "TZ=UTC", "TZ=@", "CRON_TZ=Nowhere/At_all 0 3 1 * *", "soon"} {
 		if _, err := rotation.ParseSchedule(text); err == nil {
 			t.Errorf("%q was taken", text)
 		}
