@@ -52,7 +52,7 @@ or a Unix socket, unless --expose. It needs no configuration or state.`,
 	flags.register(set)
 	set.StringVar(&flags.listen, "listen", "", "answer on `ADDRESS`, such as 127.0.0.1:8401 or unix:/run/agent/sign.sock")
 	set.StringVar(&flags.upstream, "upstream", "", "the `URL` that all requests go to")
-	set.StringSliceVar(&flags.fields, "sign-header", nil, "with UASI, also sign the header `NAME`; may repeat")
+	set.StringSliceVar(&flags.fields, "sign-header", nil, "with UASI or Web Bot Auth, also sign the header `NAME`; may repeat")
 	set.Int64Var(&flags.maxBody, "max-body", httpproof.DefaultMaxBody, "sign a body of up to `BYTES`; a longer one gets 413")
 	set.StringVar(&flags.sequences, "sequences", "", "sign with SAIP's rolling keys, and keep their sequence in `FOLDER`")
 	set.StringVar(&flags.metrics, "metrics", "", "serve /metrics on `ADDRESS`")
