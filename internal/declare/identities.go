@@ -130,7 +130,7 @@ func (p *Planner) checkClaims() error {
 }
 
 // stepsInline is how many identities take their steps in the transaction that
-// declares them. Run takes the others' in batches.
+// declares them. The next run takes the others' in batches.
 const stepsInline = 500
 
 func (p *Planner) step(id *change.Identity) error {

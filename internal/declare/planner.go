@@ -29,7 +29,7 @@ const (
 // Item is one line of a plan.
 type Item struct {
 	Op     Op        `json:"op"`
-	Kind   string    `json:"kind"` // settings, zone, record or identity
+	Kind   string    `json:"kind"` // settings, zone, record, identity or drift
 	Name   zone.Name `json:"name,omitempty"`
 	Detail string    `json:"detail,omitempty"`
 }

@@ -59,7 +59,7 @@ type enrolment struct {
 	home     int64
 	batch    int
 	// checkedAt is the state's count of claims after the check and this enrolment's own batches.
-	// ReadBackAll is true once another writer has come between.
+	// recheck is true once another writer has come between.
 	checkedAt int64
 	recheck   bool
 }

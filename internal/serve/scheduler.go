@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// listEvery is how often each provider's zone is listed for drift.
+	// listEvery is how often each provider's zone is looked at for drift.
 	listEvery = 3 * time.Minute
 	// idleLimit bounds a sleep, in case the clock is stepped during it.
 	idleLimit = 30 * time.Second

@@ -4,6 +4,9 @@
 // A verifier asks there when DNS has no such name, which is how a revoked key
 // looks. So each document is made from the record that the state holds for DNS,
 // and lasts no longer than that record.
+//
+// The package also exports each domain's Web Bot Auth directory, and reads it back
+// from its host, which starts the waits of the identities in it.
 package wellknown
 
 import (
