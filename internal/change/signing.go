@@ -9,8 +9,8 @@ import (
 
 	"github.com/keyzone/keyzone/dnssec"
 	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/keyrecord"
 	"github.com/keyzone/keyzone/internal/store"
-	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
@@ -37,10 +37,8 @@ func (z *Zone) policy() dnssec.Policy {
 // Lifetimes gives key records short signatures, which bounds how long a revoked one can be replayed.
 func Lifetimes(settings config.DNSSEC) func(zone.RRset) time.Duration {
 	return func(set zone.RRset) time.Duration {
-		if set.Type == dns.TypeTXT || set.Type == dns.TypeCNAME {
-			if owner, ok := records.Classify(set.Name); ok && (owner.Kind == records.KindKey || owner.Kind == records.KindVendor) {
-				return settings.IdentityLifetime
-			}
+		if (set.Type == dns.TypeTXT || set.Type == dns.TypeCNAME) && keyrecord.IsKeyName(set.Name) {
+			return settings.IdentityLifetime
 		}
 		return settings.SignatureLifetime
 	}

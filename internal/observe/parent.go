@@ -1,7 +1,6 @@
 package observe
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -91,7 +90,6 @@ func (o *Observer) findParent(ctx context.Context, child config.Zone, resolver s
 		}
 		declared = z.Zone
 		parent.stored, err = z.Tree.Node(child.Name)
-		parent.stored = cmp.Or(parent.stored, &dnssec.Node{Name: child.Name})
 		return err
 	})
 	if err != nil {

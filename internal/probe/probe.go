@@ -103,9 +103,9 @@ func find(ch *change.Change, origin zone.Name) (hosts []*store.Zone, names []zon
 	if err != nil {
 		return nil, nil, err
 	}
-	if z == nil || z.Name() != origin || z.Config.Catalog {
+	if z == nil || z.Name() != origin {
 		hint := "add it under `zones:`, and run `keyzone apply`"
-		if z != nil && z.Name() != origin {
+		if z != nil {
 			hint = "its records are in the zone " + z.Name().Bare()
 		}
 		return nil, nil, fault.Input(fmt.Errorf("the state has no zone %s with identities to publish", origin.Bare()), hint)

@@ -34,7 +34,7 @@ type unmanaged struct {
 // their zone's file. A name with none is an error, unless it is already revoked.
 func (k *Revoker) findUnmanaged(ctx context.Context, session *publish.Session, name zone.Name) (unmanaged, error) {
 	u := unmanaged{Name: name}
-	if owner, _ := records.Classify(name); owner.Kind != records.KindKey && owner.Kind != records.KindVendor {
+	if !keyrecord.IsKeyName(name) {
 		return u, fault.Input(fmt.Errorf("%s is not the name of an identity record", name.Bare()), "write the record's full name, as in crawler-01._saip.example.com")
 	}
 	var home *store.Zone
@@ -96,8 +96,8 @@ func (r *revocation) commitUnmanaged(ctx context.Context, all []unmanaged) error
 	}); err != nil {
 		return err
 	}
-	slices.SortFunc(revoked, store.CompareNames)
-	r.result.Revoked, r.result.Notes = slices.Compact(revoked), notes
+	r.addRevoked(revoked)
+	r.result.Notes = notes
 	return nil
 }
 

@@ -6,11 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
 
+	"github.com/keyzone/keyzone/internal/parallel"
 	"github.com/keyzone/keyzone/internal/textfile"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -170,17 +169,12 @@ func (l layout) add(chunk []written, row []string, line int) []written {
 // parse checks rows on every core, since validating a key is most of the work.
 func (r *Roster) parse(domain zone.Name, chunk []written) {
 	devices, errs := make([]Device, len(chunk)), make([]error, len(chunk))
-	var workers sync.WaitGroup
-	for worker, count := 0, runtime.GOMAXPROCS(0); worker < count; worker++ {
-		workers.Go(func() {
-			for i := worker * len(chunk) / count; i < (worker+1)*len(chunk)/count; i++ {
-				if devices[i], errs[i] = Parse(domain, chunk[i].Fields); errs[i] == nil && chunk[i].overlong {
-					errs[i] = errors.New("the row has more cells than the header; quote a cell that holds a list")
-				}
-			}
-		})
-	}
-	workers.Wait()
+	_ = parallel.Each(len(chunk), func(i int) error { // it goes on after a bad row, so that all are reported
+		if devices[i], errs[i] = Parse(domain, chunk[i].Fields); errs[i] == nil && chunk[i].overlong {
+			errs[i] = errors.New("the row has more cells than the header; quote a cell that holds a list")
+		}
+		return nil
+	})
 	for i, device := range devices {
 		if device.Line = chunk[i].line; errs[i] != nil {
 			r.Problems = append(r.Problems, Problem{Line: device.Line, Cause: errs[i].Error()})

@@ -168,7 +168,7 @@ func (d *Daemon) listenPublic(ctx context.Context) (err error) {
 	}
 	d.logger.Info("serving keys to the public", "url", d.public.URL)
 	d.entry.PublicURL = d.public.URL // directories are read back there
-	return d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
+	return d.storeEntry(ctx)
 }
 
 // Local gives an address at which this machine reaches the nameserver.
@@ -201,6 +201,10 @@ func (d *Daemon) register(ctx context.Context) (err error) {
 	} else if err != nil {
 		return err
 	}
+	return d.storeEntry(ctx)
+}
+
+func (d *Daemon) storeEntry(ctx context.Context) error {
 	return d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
 }
 
@@ -220,7 +224,7 @@ func (d *Daemon) stayRegistered(ctx context.Context) {
 			servers, err = tx.Servers()
 			return err
 		}); err == nil && d.alive != nil && !slices.Contains(servers, d.entry) {
-			_ = d.state.Store().Write(ctx, store.Urgent, func(tx *store.Tx) error { return tx.PutServer(d.entry) })
+			_ = d.storeEntry(ctx)
 		}
 	}
 }
