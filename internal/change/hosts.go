@@ -78,7 +78,7 @@ func (z *Zone) KeepCredentials(keys []config.TSIGKey) (kept []config.TSIGKey, er
 			var value []byte
 			if value, err = z.ch.Unseal(secret.Sealed); err == nil {
 				secret.Sealed = z.credentialPrefix() + name
-				err = z.ch.Seal(secret.Sealed, value)
+				err = z.ch.seal(secret.Sealed, value)
 			}
 		}
 	}

@@ -10,8 +10,8 @@ import (
 
 // The trail and the hook hear of an outage when it begins and when it ends, however its cause is worded in between.
 
-// Fail notes why an identity is stuck, and when to try again.
-func (ch *Change) Fail(id *Identity, cause error, retry time.Time) {
+// fail notes why an identity is stuck, and when to try again.
+func (ch *Change) fail(id *Identity, cause error, retry time.Time) {
 	if !id.Outage {
 		ch.Audit("failed", id.Name, cause.Error(), "")
 		ch.Event("failed", id.Name, cause.Error())

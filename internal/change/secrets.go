@@ -60,8 +60,8 @@ func (ch *Change) CheckMaster() (err error) {
 	return err
 }
 
-// Seal stores a secret under the master key.
-func (ch *Change) Seal(name string, secret []byte) error {
+// seal stores a secret under the master key.
+func (ch *Change) seal(name string, secret []byte) error {
 	master, err := ch.master()
 	if err != nil {
 		return err
@@ -76,7 +76,7 @@ func (ch *Change) sealSeed(name string) error {
 	}
 	seed := make([]byte, 32)
 	rand.Read(seed)
-	return ch.Seal(name, seed)
+	return ch.seal(name, seed)
 }
 
 // Unseal gives a stored secret.
@@ -160,7 +160,7 @@ func (ch *Change) SealLiterals(cfg *config.Config) error {
 		if old, err := ch.Unseal(secret.Sealed); err == nil && string(old) == secret.Literal {
 			continue
 		}
-		if err := ch.Seal(secret.Sealed, []byte(secret.Literal)); err != nil {
+		if err := ch.seal(secret.Sealed, []byte(secret.Literal)); err != nil {
 			return err
 		}
 		ch.Head.Layout = ch.Head.Commit + 1

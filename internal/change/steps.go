@@ -36,7 +36,7 @@ func (ch *Change) Advance(id *Identity) error {
 		}
 		err := ch.take(id, step)
 		if cause, ok := errors.AsType[stuck](err); ok {
-			ch.Fail(id, fmt.Errorf("could not %s: %w", step.Action, cause.error), ch.Now)
+			ch.fail(id, fmt.Errorf("could not %s: %w", step.Action, cause.error), ch.Now)
 			return nil
 		}
 		if err != nil {
@@ -119,7 +119,7 @@ func (ch *Change) FailDelivery(id *Identity, pending *selectors.Key, cause error
 		const spacing = 10
 		pending.Swapped, pending.Released, retry = false, false, ch.Now.Add(spacing*times.Seconds(min(id.Spec.TTL, selectors.InPlaceTTL)))
 	}
-	ch.Fail(id, cause, retry)
+	ch.fail(id, cause, retry)
 	return ch.Advance(id)
 }
 
@@ -144,7 +144,7 @@ func (ch *Change) makeKey(id *Identity) error {
 		}
 	}
 	if private != nil {
-		if err := ch.Seal(SecretName(public), private); err != nil {
+		if err := ch.seal(SecretName(public), private); err != nil {
 			return err
 		}
 	}

@@ -20,7 +20,7 @@ func (ch *Change) Adopt(id *Identity, private keystore.PrivateKey, ttl uint32) e
 	}
 	key.Expires = ch.Expiry(id, key)
 	ch.auditKey("adopted", id, key)
-	return ch.Seal(SecretName(private.Public), private.DER)
+	return ch.seal(SecretName(private.Public), private.DER)
 }
 
 // Refused says why an identity cannot have a key that was made elsewhere.

@@ -34,7 +34,7 @@ func (ch *Change) sealZoneKey(origin zone.Name, signer crypto.Signer) (string, e
 		return "", err
 	}
 	name := "zone/" + origin.Bare() + "/" + id
-	return name, ch.Seal(name, der)
+	return name, ch.seal(name, der)
 }
 
 // MakeSealedKey makes a zone key whose private half the state keeps.

@@ -26,12 +26,12 @@ type Location struct {
 
 // Resolve gives the URL of the database, or "" for SQLite, and the local folder.
 func (l Location) Resolve() (url, folder string, err error) {
-	if folder, err = cmp.Or(l.State, defaultFolder).Expand(); err != nil {
+	if folder, err = cmp.Or(l.State, defaultFolder).expand(); err != nil {
 		return "", "", err
 	}
 	if strings.HasPrefix(folder, "postgres://") || strings.HasPrefix(folder, "postgresql://") {
 		url = folder
-		if folder, err = cmp.Or(l.Folder, defaultFolder).Expand(); err != nil {
+		if folder, err = cmp.Or(l.Folder, defaultFolder).expand(); err != nil {
 			return "", "", err
 		}
 	}

@@ -89,7 +89,7 @@ func (p *Provider) UsualWait() time.Duration {
 // Expand gives the provider with its environment variables put in, and checked.
 func (p Provider) Expand() (Provider, error) {
 	for _, setting := range []*Template{&p.Server, &p.Endpoint, &p.ZoneID, &p.Profile, &p.RoleARN, &p.ExternalID, &p.Account, &p.ResourceGroup} {
-		text, err := setting.Expand()
+		text, err := setting.expand()
 		if err != nil {
 			return p, err
 		}
@@ -145,7 +145,7 @@ func (d *decoder) provider(n *node, origin zone.Name, settings Settings) *Provid
 	}
 	f := d.fields(n, providerKeys[provider.Type])
 	provider.Endpoint, provider.ZoneID = Template(d.text(f.get("endpoint"))), Template(d.text(f.get("zone_id")))
-	if provider.Endpoint.Fixed() && provider.Type != RFC2136 {
+	if provider.Endpoint.fixed() && provider.Type != RFC2136 {
 		d.check(f.get("endpoint"), checkEndpoint(provider.Endpoint), "")
 	}
 	template := func(key string) Template { return Template(d.text(f.get(key))) }
@@ -157,7 +157,7 @@ func (d *decoder) provider(n *node, origin zone.Name, settings Settings) *Provid
 		provider.Profile, provider.RoleARN, provider.ExternalID = template("profile"), template("role_arn"), template("external_id")
 		if provider.RoleARN == "" && provider.ExternalID != "" {
 			d.require(f, n, "role_arn", "an `external_id` is for assuming a role")
-		} else if provider.RoleARN.Fixed() {
+		} else if provider.RoleARN.fixed() {
 			d.check(f.get("role_arn"), checkRole(provider.RoleARN), "")
 		}
 	case PowerDNS:
@@ -178,7 +178,7 @@ func (d *decoder) provider(n *node, origin zone.Name, settings Settings) *Provid
 		if provider.Endpoint = ""; server == nil {
 			server = d.require(f, n, "server", "name the primary that takes updates, as in server: 192.0.2.1:53")
 		}
-		if provider.Server = Template(d.text(server)); provider.Server.Fixed() {
+		if provider.Server = Template(d.text(server)); provider.Server.fixed() {
 			provider.Server = Template(d.address(server))
 		}
 		provider.TSIG = d.tsigName(d.require(f, n, "tsig", "updates are signed: name a key from the top-level `tsig:`"), settings)

@@ -18,8 +18,8 @@ var reference = lazy.Regexp(`\$\{([A-Za-z_][A-Za-z0-9_]*)\}`)
 // It is stored as written, and expanded where it is used.
 type Template string
 
-// Expand puts in each variable's value. One that is unset or empty is an error.
-func (t Template) Expand() (string, error) {
+// expand puts in each variable's value. One that is unset or empty is an error.
+func (t Template) expand() (string, error) {
 	var err error
 	text := reference().ReplaceAllStringFunc(string(t), func(match string) string {
 		name := match[2 : len(match)-1]
@@ -32,8 +32,8 @@ func (t Template) Expand() (string, error) {
 	return text, err
 }
 
-// Fixed reports whether the template names no variable.
-func (t Template) Fixed() bool { return !reference().MatchString(string(t)) }
+// fixed reports whether the template names no variable.
+func (t Template) fixed() bool { return !reference().MatchString(string(t)) }
 
 // Secret says where a secret is found. Its JSON form never holds the secret.
 type Secret struct {
@@ -65,7 +65,7 @@ func (s Secret) Reveal(unseal func(name string) ([]byte, error)) (string, error)
 		}
 		return strings.TrimSpace(string(text)), nil
 	}
-	return s.Env.Expand()
+	return s.Env.expand()
 }
 
 // secret reads `key`, or `key_file`. name is unique to this setting.
@@ -78,7 +78,7 @@ func (d *decoder) secret(f fields, key, name string) Secret {
 	switch text := d.text(n); {
 	case text == "":
 		return Secret{}
-	case Template(text).Fixed():
+	case Template(text).fixed():
 		return Secret{Sealed: "setting/" + name, Literal: text, At: n.at}
 	case reference().ReplaceAllString(text, "") != "":
 		d.check(n, errors.New("a secret is ${NAME} alone, with no text around it"), "")

@@ -50,7 +50,7 @@ type ConfirmOptions struct {
 // waits of those that all show. Revocations go first.
 func (o *Observer) Confirm(ctx context.Context, z *store.Zone, options ConfirmOptions) (Confirmation, error) {
 	result := Confirmation{Zone: z.Name()}
-	servers, err := o.Servers(ctx, z)
+	servers, err := o.serversOf(ctx, z)
 	if err != nil {
 		return result, err
 	}
@@ -97,7 +97,7 @@ func (o *Observer) Confirm(ctx context.Context, z *store.Zone, options ConfirmOp
 
 // Count gives what Confirm would say of a zone's servers, without asking them about any record.
 func (o *Observer) Count(ctx context.Context, z *store.Zone) Confirmation {
-	servers, _ := o.Servers(ctx, z) // whoever confirmed the zone has found them
+	servers, _ := o.serversOf(ctx, z) // whoever confirmed the zone has found them
 	look := newReadback(z, servers, o.networkOf(z))
 	_ = o.addUnlisted(ctx, look, true)
 	return Confirmation{Zone: z.Name(), Servers: len(look.servers), Notes: look.notes}

@@ -77,7 +77,7 @@ func (f *follower) homeOf(ctx context.Context, name zone.Name) (home *store.Zone
 
 // sourcesOf gives the servers of one of the state's zones. The state itself stands in for a server that does not run.
 func (f *follower) sourcesOf(ctx context.Context, z *store.Zone) (sources []source, err error) {
-	servers, err := f.Servers(ctx, z)
+	servers, err := f.serversOf(ctx, z)
 	look := newReadback(z, servers, f.networkOf(z))
 	if err = cmp.Or(err, f.addUnlisted(ctx, look, true)); z.Config.Served() && len(look.servers) == 0 {
 		return []source{{network: storedNetwork{f.network, f.state, z}}}, err

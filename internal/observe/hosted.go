@@ -27,7 +27,7 @@ func (o *Observer) SignatureExpiries(ctx context.Context, z *store.Zone, pending
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	servers, _ := o.Servers(ctx, z) // the confirmation reports a failure
+	servers, _ := o.serversOf(ctx, z) // the confirmation reports a failure
 	var mu sync.Mutex
 	expiries := map[zone.Name]time.Time{}
 	atOnce(len(pending)*len(servers), inFlight, func(n int) {
@@ -52,7 +52,7 @@ func (o *Observer) Apex(ctx context.Context, z *store.Zone, withNS bool) (signin
 	const patience = 2 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	servers, _ := o.Servers(ctx, z) // the confirmation reports a failure
+	servers, _ := o.serversOf(ctx, z) // the confirmation reports a failure
 	for _, server := range servers {
 		soa, err := o.network.Ask(ctx, server.Reachable()[0], z.Name(), dns.TypeSOA)
 		if err != nil || len(soa.Set.Data) == 0 {

@@ -65,10 +65,10 @@ func (o *Observer) Live(ctx context.Context, z *store.Zone, addresses []string) 
 	return live
 }
 
-// formerServers is Servers for a state that is not in use: of keyzone's own, it takes those that still answer.
+// formerServers is serversOf for a state that is not in use: of keyzone's own, it takes those that still answer.
 func (o *Observer) formerServers(ctx context.Context, z *store.Zone) ([]query.Server, error) {
 	if !z.Config.Served() {
-		return o.Servers(ctx, z)
+		return o.serversOf(ctx, z)
 	}
 	var own []store.Server
 	var settings config.Settings

@@ -66,7 +66,7 @@ func (o *Observer) traitsOf(ctx context.Context, z *store.Zone, names []zone.Nam
 	ctx, cancel := context.WithTimeout(ctx, lookupTime)
 	defer cancel()
 	t := traits{names: names}
-	servers, _ := o.Servers(ctx, z) // without them, the names must do
+	servers, _ := o.serversOf(ctx, z) // without them, the names must do
 	for _, server := range servers {
 		t.addresses = append(t.addresses, server.Addresses...)
 	}

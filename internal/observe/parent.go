@@ -97,7 +97,7 @@ func (o *Observer) findParent(ctx context.Context, child config.Zone, resolver s
 	}
 	if declared != nil {
 		parent.network = o.networkOf(declared)
-		parent.servers, err = o.Servers(ctx, declared)
+		parent.servers, err = o.serversOf(ctx, declared)
 		return parent, err
 	}
 	for name := child.Name.Parent(); ; name = name.Parent() {

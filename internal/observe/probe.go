@@ -17,7 +17,7 @@ import (
 // or, unless present, has it no longer. It gives, for each name, the servers that fall short, with the reasons. It stores nothing.
 func (o *Observer) Shows(ctx context.Context, z *store.Zone, names []zone.Name, value zone.RRset, present bool) (result Confirmation, lagging [][]string, err error) {
 	const inFlight = 8
-	servers, err := o.Servers(ctx, z)
+	servers, err := o.serversOf(ctx, z)
 	if err != nil {
 		return result, nil, err
 	}

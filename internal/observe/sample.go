@@ -75,7 +75,7 @@ func (o *Observer) sampleAddresses(ctx context.Context, z *store.Zone, resolver 
 	defer cancel()
 	hosts := hostsOf(z)
 	if len(z.Config.Confirm) > 0 || len(hosts) == 0 {
-		servers, _ := o.Servers(ctx, z) // a confirmation reports the failure
+		servers, _ := o.serversOf(ctx, z) // a confirmation reports the failure
 		for _, server := range servers {
 			addresses = append(addresses, server.Reachable()...)
 		}

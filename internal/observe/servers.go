@@ -24,9 +24,9 @@ func serversAt(addresses []string) []query.Server {
 	return servers
 }
 
-// Servers gives the servers that must show a zone's changes: those that the operator has listed,
+// serversOf gives the servers that must show a zone's changes: those that the operator has listed,
 // or else a provider's. For a zone that keyzone serves, its own running servers are among them, and have caught up.
-func (o *Observer) Servers(ctx context.Context, z *store.Zone) ([]query.Server, error) {
+func (o *Observer) serversOf(ctx context.Context, z *store.Zone) ([]query.Server, error) {
 	if z.Config.Served() {
 		own, err := o.ownServers(ctx, z.Name())
 		addresses := slices.Clone(z.Config.Witnesses())

@@ -55,8 +55,8 @@ func (tx *Tx) Head() (*Head, error) {
 // TouchHead has the head stored even if nothing else is.
 func (tx *Tx) TouchHead() { tx.wrote = true }
 
-// Stamp is the number that this write will have once it commits.
-func (tx *Tx) Stamp() (int64, error) {
+// stamp is the number that this write will have once it commits.
+func (tx *Tx) stamp() (int64, error) {
 	head, err := tx.Head()
 	if err != nil {
 		return 0, err

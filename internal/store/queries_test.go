@@ -27,7 +27,7 @@ func testZones(t *testing.T, fresh func() Place) {
 	var between int64
 	write(t, s, func(tx *Tx) {
 		addZone(tx, served)
-		between = must(tx.Stamp())
+		between = must(tx.stamp())
 	})
 	write(t, s, func(tx *Tx) {
 		addZone(tx, hosted)

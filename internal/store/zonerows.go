@@ -84,7 +84,7 @@ func (tx *Tx) PutZone(z *Zone) error {
 	if err != nil {
 		return err
 	}
-	stamp, err := tx.Stamp()
+	stamp, err := tx.stamp()
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ import (
 // The files of an exported directory. stampFile has the time of the edition, by which a state that went back in time is noticed.
 const (
 	bodyFile    = "http-message-signatures-directory"
-	HeaderFile  = bodyFile + ".headers"
+	headerFile  = bodyFile + ".headers"
 	nginxFile   = "nginx.conf"
 	stampFile   = ".edition"
 	nginxHeader = "# Written by keyzone. Include it in the server block of "
@@ -38,7 +38,7 @@ func exportTo(dir folder, d *directory.Directory) error {
 	if err := makeReadableDir(string(dir)); err != nil {
 		return err
 	}
-	return cmp.Or(dir.put(bodyFile, d.Served.Body()), dir.put(HeaderFile, []byte(lines.String())), dir.put(nginxFile, nginxConfig(d)),
+	return cmp.Or(dir.put(bodyFile, d.Served.Body()), dir.put(headerFile, []byte(lines.String())), dir.put(nginxFile, nginxConfig(d)),
 		dir.put(stampFile, []byte(d.Changed.Format(time.RFC3339Nano))))
 }
 
