@@ -125,8 +125,10 @@ func findPrivateKeys(paths []string) (map[string]string, error) {
 }
 
 func (p *Planner) listDeclared(ctx context.Context, cfg *config.Config, declared config.Zone) ([]zone.Record, error) {
+	outside := func(record zone.Record) bool { return !record.Name.Within(declared.Name) }
 	if !declared.Served() {
-		return p.publisher.Begin(publish.Options{}).List(ctx, declared, cfg.Settings)
+		listed, err := p.publisher.Begin(publish.Options{}).List(ctx, declared, cfg.Settings)
+		return slices.DeleteFunc(listed, outside), err
 	}
 	if declared.File == "" {
 		return nil, fault.Inputf("the zone has neither a `provider` nor a `file` to import from")
@@ -138,7 +140,7 @@ func (p *Planner) listDeclared(ctx context.Context, cfg *config.Config, declared
 	if err != nil {
 		return nil, fault.Input(err, "")
 	}
-	return slices.DeleteFunc(keyrecord.Split(zone.Group(file.Records)), func(record zone.Record) bool { return !record.Name.Within(declared.Name) }), nil
+	return slices.DeleteFunc(keyrecord.Split(zone.Group(file.Records)), outside), nil
 }
 
 // adopt takes one of a name's records: of SAIP keys that overlap, the one that lasts longest.

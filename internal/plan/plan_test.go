@@ -85,3 +85,15 @@ func TestAPreviewWritesNothing(t *testing.T) {
 		t.Fatalf("%+v", preview)
 	}
 }
+
+// A zone transfer can hold names outside its zone.
+func TestImportPassesOverARecordOutsideTheZone(t *testing.T) {
+	s := statetest.New(t)
+	host := s.Host("ns.host.test", "example.com")
+	host.Put(`mail._domainkey 60 TXT "` + statetest.DKIM(1) + `"` + "\n" + `mail._domainkey.example.org. 60 TXT "` + statetest.DKIM(2) + `"`)
+	cfg := s.Declare("zones: {example.com: " + host.Settings + "}").Config
+	found, err := s.Planner.Import(t.Context(), cfg, statetest.Name("example.com"))
+	if s.Check(err); len(found.Adopted) != 1 || found.Adopted[0].Bare() != "mail._domainkey.example.com" {
+		t.Errorf("it adopts %v", found.Adopted)
+	}
+}
