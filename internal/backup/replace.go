@@ -146,7 +146,7 @@ func (r *restore) putRight(ch *change.Change, keys []store.KeyUse, revoked []*st
 		return err
 	}
 	for _, z := range zones {
-		z.Config, z.Signing, z.Tokens = relocate(r, z.Config), relocate(r, z.Signing), relocate(r, z.Tokens)
+		z.Config, z.Signing, z.Tokens, z.Kept = relocate(r, z.Config), relocate(r, z.Signing), relocate(r, z.Tokens), relocate(r, z.Kept)
 		if z.RestartWaits(); z.Leaving != nil {
 			z.Leaving.TSIG = relocate(r, z.Leaving.TSIG)
 		}

@@ -4,15 +4,19 @@ import (
 	"bytes"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/backup"
 	"github.com/keyzone/keyzone/internal/change"
+	"github.com/keyzone/keyzone/internal/config"
+	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/internal/registry"
 	"github.com/keyzone/keyzone/internal/state"
 	"github.com/keyzone/keyzone/internal/statetest"
 	"github.com/keyzone/keyzone/internal/store"
+	"github.com/keyzone/keyzone/selectors"
 )
 
 func restore(s *statetest.Site, place store.Place, how backup.Options) *backup.Restoration {
@@ -81,4 +85,34 @@ func TestARestoreFromBeforeTheRegistryKeepsItsLogAndKey(t *testing.T) {
 	if sameKey, after := log(); sameKey != key || after.Tree != before.Tree || after.N != 2 || after.Restarted.Before(statetest.Start.Add(time.Minute)) {
 		t.Errorf("%s with %+v became %s with %+v", key, before.Checkpoint, sameKey, after.Checkpoint)
 	}
+}
+
+func TestARestoreElsewhereMovesThePINFileOfAZoneThatHasLeft(t *testing.T) {
+	s, elsewhere := statetest.New(t), t.TempDir()
+	s.Apply("zones: {example.com: {nameservers: [ns1.example.net]}}\n")
+	withZone := func(in *state.State, use func(*change.Zone)) {
+		s.Check(in.Write(t.Context(), store.Ordinary, func(ch *change.Change) error {
+			z, err := ch.ZoneNamed(statetest.Name("example.com"))
+			if err == nil {
+				use(z)
+			}
+			return err
+		}))
+	}
+	withZone(s.State, func(z *change.Zone) {
+		z.Kept = &store.Kept{Tokens: map[string]selectors.Token{"hsm": {PINFile: s.Path("pin")}}}
+		z.Touch()
+	})
+	_, err := backup.Write(t.Context(), s.State, s.Path("backup"))
+	s.Check(err)
+	place := store.Place{Folder: filepath.Join(elsewhere, "state")}
+	restore(s, place, backup.Options{Local: &config.Settings{Dir: elsewhere, MasterKeyFile: filepath.Join(s.State.Place.Folder, keystore.MasterFile)}})
+	restored, err := state.Open(t.Context(), state.Options{Place: place, Clock: s.Clock}, state.Existing)
+	s.Check(err)
+	defer restored.Close()
+	withZone(restored, func(z *change.Zone) {
+		if got := z.Kept.Tokens["hsm"].PINFile; got != filepath.Join(elsewhere, "pin") {
+			t.Errorf("the PIN is looked for in %s", got)
+		}
+	})
 }
