@@ -46,7 +46,8 @@ func (p *Provider) transfer(ctx context.Context, origin zone.Name) ([]providers.
 	case len(all) < 2:
 		return nil, fmt.Errorf("the transfer from %s is incomplete", p.options.Server)
 	}
-	return recordsOf(all[1:]) // the SOA comes twice
+	records, err := recordsOf(all[1:]) // the SOA comes twice
+	return slices.DeleteFunc(records, func(record providers.Record) bool { return !record.Name.Within(origin) }), err
 }
 
 func recordsOf(section []dns.RR) (records []providers.Record, err error) {
