@@ -42,8 +42,11 @@ func (k *Revoker) findUnmanaged(ctx context.Context, session *publish.Session, n
 	var holder *change.Identity
 	err := k.state.Read(ctx, func(ch *change.Change) error {
 		z, err := ch.Home(name)
-		if err != nil || z == nil {
-			return errors.Join(err, fault.Input(fmt.Errorf("no zone of the state holds %s", name.Bare()), "add its zone under `zones:`, and run `keyzone apply`"))
+		if err != nil {
+			return err
+		}
+		if z == nil {
+			return fault.Input(fmt.Errorf("no zone of the state holds %s", name.Bare()), "add its zone under `zones:`, and run `keyzone apply`")
 		}
 		node, err := z.Tree.Node(name)
 		if home, u.zoneID = z.Zone, z.ID; err != nil {

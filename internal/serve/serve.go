@@ -190,7 +190,7 @@ func (d *Daemon) register(ctx context.Context) (err error) {
 	}
 	host, _ := os.Hostname()
 	d.entry = store.Server{ID: host + "/" + d.Local().String(), Host: host, Local: d.Local().String(), Remote: d.options.Server.Advertise, Wake: d.wakes.Addr().String()}
-	d.entry.Public = config.BeyondLoopback(d.Addresses)
+	d.entry.Public = config.BeyondLoopback(d.Addresses) || config.BeyondLoopback(d.options.Server.TLS.Listen)
 	if address := d.Addresses[0]; d.entry.Remote == "" && (address.Addr().IsUnspecified() || address.Addr().IsLoopback()) {
 		d.entry.Remote = net.JoinHostPort(host, fmt.Sprint(address.Port()))
 	}
