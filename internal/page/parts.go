@@ -25,12 +25,13 @@ func badge[T ~string](state T, label string) g.Node {
 // words puts a space between the nodes that are not nil.
 func words(nodes ...g.Node) (spaced g.Group) {
 	for _, node := range nodes {
-		if node != nil && len(spaced) > 0 {
+		if node == nil {
+			continue
+		}
+		if len(spaced) > 0 {
 			spaced = append(spaced, text(" "))
 		}
-		if node != nil {
-			spaced = append(spaced, node)
-		}
+		spaced = append(spaced, node)
 	}
 	return spaced
 }

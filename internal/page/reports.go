@@ -74,6 +74,10 @@ func more(rows int) g.Node {
 		text("These are the first "+number(Rows)+" of "+number(rows)+". "), h.Code(text("keyzone reports --json")), text(" lists all.")))
 }
 
+func sources(networks []string) g.Node {
+	return cell("text", "From", words(g.Map(networks, isolated)...))
+}
+
 func revokedUses(all []*registry.RevokedUse) g.Node {
 	headings := g.Map([]string{"Record", "Revoked", "Since then", "Seen by", "From"}, heading)
 	rows := g.Map(shown(all), func(use *registry.RevokedUse) g.Node {
@@ -82,7 +86,7 @@ func revokedUses(all []*registry.RevokedUse) g.Node {
 			cell("time", "Revoked", text(stamp(use.Revoked))),
 			cell("text trouble", "Since then", text(use.Verdict())),
 			cell("text", "Seen by", words(g.Map(use.Verifiers, quoted)...)),
-			cell("text", "From", words(g.Map(use.Sources, isolated)...)))
+			sources(use.Sources))
 	})
 	return h.Section(title(h.H2(text("Is a revoked key still in use?"))), table("revoked", headings, rows, text("None is reported.")), more(len(all)))
 }
@@ -96,7 +100,7 @@ func failures(all []*registry.Failure) g.Node {
 			cell("count", "Messages", text(count(f.Messages))),
 			cell("text", "Cause", isolated(f.Cause)),
 			cell("text", "Meaning", text(f.Meaning), g.If(f.Reason != "", h.Div(h.Class("quiet"), quoted(f.Reason)))),
-			cell("text", "From", words(g.Map(f.Sources, isolated)...)))
+			sources(f.Sources))
 	})
 	return h.Section(title(h.H2(text("What fails, and why?"))), table("failures", headings, rows, text("Nothing fails.")), more(len(all)))
 }

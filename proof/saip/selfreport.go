@@ -53,13 +53,13 @@ func parseSelfReport(field string) (check.Tags, error) {
 		return nil, err
 	}
 	tags := check.Tags{}
-	for field = strings.Trim(field, check.Space); field != ""; field = strings.TrimLeft(field, check.Space) {
+	for field = check.Trim(field); field != ""; field = check.TrimLeft(field) {
 		name, rest, ok := strings.Cut(field, "=")
-		if name, rest = strings.Trim(name, check.Space), strings.TrimLeft(rest, check.Space); !ok || !check.IsWord(name, "_-") {
+		if name, rest = check.Trim(name), check.TrimLeft(rest); !ok || !check.IsWord(name, "_-") {
 			return nil, fmt.Errorf("%s is not name=value", check.Quote(field))
 		}
 		value, after, _ := strings.Cut(rest, ";")
-		value = strings.Trim(value, check.Space)
+		value = check.Trim(value)
 		if quoted, err := strconv.QuotedPrefix(rest); err == nil && rest[0] == '"' {
 			value, _ = strconv.Unquote(quoted)
 			after = strings.TrimPrefix(strings.TrimLeft(rest[len(quoted):], check.Space), ";")
