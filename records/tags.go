@@ -72,8 +72,10 @@ func isAlphanumeric(c byte) bool {
 // tags yields each known tag but v, and then checks that none is missing.
 func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {
-		first := true
-		for part := range strings.SplitSeq(text, ";") {
+		// Ranging over strings.SplitSeq here would move the reader to the heap.
+		for rest, first := text, true; rest != ""; {
+			var part string
+			part, rest, _ = strings.Cut(rest, ";")
 			if part = trimSpace(part); part == "" {
 				continue
 			}

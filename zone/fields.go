@@ -168,9 +168,11 @@ func (r *reader) appendName(wire, text []byte) ([]byte, *fault) {
 		default:
 			wire = append(wire, c)
 		}
-		if wire[label]++; wire[label] > maxLabel {
+		size := len(wire) - label - 1
+		if size > maxLabel {
 			return bad("a label is too long")
 		}
+		wire[label] = byte(size)
 	}
 	if wire[label] != 0 {
 		if problem := r.needOrigin(); problem != nil {

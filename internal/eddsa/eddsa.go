@@ -22,7 +22,8 @@ var (
 	ErrNotCanonical = errors.New("the key is not in its canonical form")
 )
 
-var smallOrder = sync.OnceValue(func() (all [8]curve.CompressedEdwardsY) {
+var smallOrder = sync.OnceValue(func() []curve.CompressedEdwardsY {
+	all := make([]curve.CompressedEdwardsY, len(curve.EIGHT_TORSION))
 	for i, point := range curve.EIGHT_TORSION {
 		all[i].SetEdwardsPoint(point)
 	}
@@ -30,8 +31,8 @@ var smallOrder = sync.OnceValue(func() (all [8]curve.CompressedEdwardsY) {
 })
 
 func isSmallOrder(canonical curve.CompressedEdwardsY) bool {
-	all := smallOrder()
-	return slices.Contains(all[:], canonical)
+	// The first byte tells most keys apart, without a call to compare the rest.
+	return slices.ContainsFunc(smallOrder(), func(small curve.CompressedEdwardsY) bool { return small[0] == canonical[0] && small == canonical })
 }
 
 // CheckKey gives a key's fault, if it has one.
