@@ -39,7 +39,7 @@ func (c *identityChecker) tally(n *node, owner records.Owner, got *reading) {
 		d.firstKey = cmp.Or(d.firstKey, got.record)
 		d.usable = d.usable || len(got.problems) == 0 && !got.expired(c.world.now)
 	}
-	policy := got.uasiPolicy
+	policy := cmp.Or(got.uasiPolicy, &records.UASIPolicy{})
 	mail := owner.Protocol == records.ProtocolUASI && (owner.Kind == records.KindPolicy || owner.Label == "smtp") &&
 		(len(policy.Bindings) == 0 || slices.Contains(policy.Bindings, "smtp"))
 	switch {
@@ -56,7 +56,7 @@ func (c *identityChecker) tally(n *node, owner records.Owner, got *reading) {
 }
 
 // checkMinTrust is for an unsigned zone. Keys served over HTTPS do not help, as a verifier prefers those in DNS.
-func (c *identityChecker) checkMinTrust(record *zone.Record, policy records.UASIPolicy) {
+func (c *identityChecker) checkMinTrust(record *zone.Record, policy *records.UASIPolicy) {
 	const problem = " is more than keys in an unsigned zone meet; sign the zone, or write mt=any"
 	acts := func(mode string) bool { return mode == "report" || mode == "enforce" }
 	switch {

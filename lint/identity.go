@@ -3,15 +3,14 @@ package lint
 import (
 	"bytes"
 	"fmt"
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 	"unicode/utf8"
 
 	"github.com/miekg/dns"
 
+	"github.com/keyzone/keyzone/internal/parallel"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -35,22 +34,19 @@ type identityChecker struct {
 }
 
 func (r *report) checkIdentities(w *world) (uses []keyUses) {
-	const smallestShare = 1024
+	const shareSize = 1024
 	t := r.tree
-	checkers := make([]identityChecker, min(runtime.GOMAXPROCS(0), 1+len(t.nodes)/smallestShare))
-	var workers sync.WaitGroup
-	for i := range checkers {
-		c := &checkers[i]
-		*c = identityChecker{report: report{tree: t}, world: w, lastParent: none, domains: map[domainKey]*domain{}, covers: map[*node]*zone.Record{}}
-		share := t.nodes[i*len(t.nodes)/len(checkers) : (i+1)*len(t.nodes)/len(checkers)]
-		c.uses = make([]keyUse, 0, len(share))
-		workers.Go(func() {
-			for j := range share {
-				c.checkNode(&share[j])
-			}
-		})
-	}
-	workers.Wait()
+	shares := slices.Collect(slices.Chunk(t.nodes, shareSize))
+	checkers := make([]identityChecker, len(shares))
+	_ = parallel.Each(len(shares), func(i int) error { // no share fails
+		c := identityChecker{report: report{tree: t}, world: w, lastParent: none, domains: map[domainKey]*domain{}, covers: map[*node]*zone.Record{}}
+		c.uses = make([]keyUse, 0, len(shares[i]))
+		for j := range shares[i] {
+			c.checkNode(&shares[i][j])
+		}
+		checkers[i] = c
+		return nil
+	})
 	for i := range checkers {
 		r.findings, uses = append(r.findings, checkers[i].findings...), append(uses, keyUses{t.File, checkers[i].uses})
 	}
@@ -75,7 +71,7 @@ func (c *identityChecker) checkNode(n *node) {
 	owner, ok := records.Classify(n.name)
 	// Labels such as _adsp._domainkey belong to other protocols.
 	if ok && owner.Kind == records.KindKey && owner.Label[0] == '_' {
-		ok = slices.ContainsFunc(c.texts, func(text *zone.Record) bool { _, claims := claimedProtocol(text); return claims })
+		ok = slices.ContainsFunc(c.texts, claimsProtocol)
 	}
 	if !ok {
 		c.checkOtherText()
@@ -90,7 +86,7 @@ func (c *identityChecker) checkNode(n *node) {
 	if len(c.texts) == 0 {
 		return
 	}
-	readings := c.checkTexts(owner, c.texts)
+	readings := c.checkTexts(n, owner, c.texts)
 	c.checkOwner(n, owner, readings[0].record, readings[0].revoked)
 	for i := range readings {
 		got := &readings[i]
@@ -108,25 +104,31 @@ func (c *identityChecker) checkOtherText() {
 			c.add(rulePrivateKey, record, describe(record)+" holds a private key; remove it, and replace the key")
 		}
 		// Mail providers keep DKIM records at names of their own, for customers' CNAMEs.
-		if name, ok := claimedProtocol(record); ok && name != records.ProtocolDKIM && !c.world.aliased[record.Name] {
-			c.add(ruleMisplaced, record, fmt.Sprintf("%s holds a %s record, and verifiers do not look there; move it to %s", record.Name.Bare(), name.Title(), protocols[name].home))
+		if p := claimedProtocol(record); p != nil && p.name != records.ProtocolDKIM && !c.world.aliased[record.Name] {
+			c.add(ruleMisplaced, record, fmt.Sprintf("%s holds a %s record, and verifiers do not look there; move it to %s", record.Name.Bare(), p.name.Title(), p.home))
 		}
 	}
 }
 
 // checkTexts judges the TXT records of one identity. Its result lasts until the next call.
-func (c *identityChecker) checkTexts(owner records.Owner, texts []*zone.Record) []reading {
-	claims := func(record *zone.Record) bool { _, ok := claimedProtocol(record); return ok }
+func (c *identityChecker) checkTexts(n *node, owner records.Owner, texts []*zone.Record) []reading {
 	// DKIM's version is optional, so its verifiers cannot pick their record out.
-	skipsOthers := len(texts) > 1 && owner.Protocol != records.ProtocolDKIM && slices.ContainsFunc(texts, claims)
-	c.readings = c.readings[:0]
+	skipsOthers := len(texts) > 1 && owner.Protocol != records.ProtocolDKIM && slices.ContainsFunc(texts, claimsProtocol)
+	c.readings = slices.Grow(c.readings[:0], len(texts))
 	for _, record := range texts {
-		got := readRecord(owner, record)
-		if skipsOthers && !claims(record) && got.problems.Has(records.CauseVersion) && !got.problems.Has(records.CausePrivateKey) {
+		more := c.readings[:len(c.readings)+1]
+		got := &more[len(c.readings)]
+		if early := c.tree.readEarly(n, record); early != nil {
+			*got = *early
+			got.record = record
+		} else {
+			got.read(owner, record)
+		}
+		if skipsOthers && !claimsProtocol(record) && got.problems.Has(records.CauseVersion) && !got.problems.Has(records.CausePrivateKey) {
 			c.add(ruleUnrelatedText, record, fmt.Sprintf("%s also holds text that is no %s record, which a verifier may pick; move it to another name", record.Name.Bare(), owner.Protocol.Title()))
 			continue
 		}
-		c.readings = append(c.readings, got)
+		c.readings = more
 	}
 	first, lasting := c.readings[0].record, 0
 	var outlasting *reading
@@ -155,7 +157,7 @@ func (c *identityChecker) checkTexts(owner records.Owner, texts []*zone.Record) 
 func (c *identityChecker) checkReading(owner records.Owner, got *reading) {
 	record := got.record
 	for _, problem := range got.problems {
-		c.add(protocols[owner.Protocol].ruleFor(problem.Cause), record, problem.Message)
+		c.add(protocolOf(owner).ruleFor(problem.Cause), record, problem.Message)
 	}
 	for _, warning := range got.warnings {
 		c.add(warningRule(warning.Cause), record, warning.Message)
@@ -180,7 +182,7 @@ func (c *identityChecker) checkReading(owner records.Owner, got *reading) {
 }
 
 func (c *identityChecker) checkTTL(owner records.Owner, record *zone.Record, revoked bool) {
-	limit := protocols[owner.Protocol].maxTTL
+	limit := protocolOf(owner).maxTTL
 	switch {
 	case record.TTL == 0 && owner.Protocol == records.ProtocolSAIP:
 		c.add(ruleSAIPTTLZero, record, "the TTL is 0, and SAIP verifiers must not use such a key; write 300")

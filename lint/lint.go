@@ -96,11 +96,10 @@ func (o Options) now() time.Time {
 // file and line. Zones checked together see each other: a CNAME or include is
 // followed from one to another, and a key that two of them share is found.
 func Check(options Options, zones ...Zone) []Finding {
-	return finish(check(options.now(), zones), options, zones)
+	return finish(newWorld(options.now(), zones).check(), options, zones)
 }
 
-func check(now time.Time, zones []Zone) []Finding {
-	w := newWorld(now, zones)
+func (w *world) check() []Finding {
 	var r report
 	var uses []keyUses
 	for _, t := range w.trees {
@@ -113,7 +112,7 @@ func check(now time.Time, zones []Zone) []Finding {
 		var others sync.WaitGroup
 		others.Go(func() {
 			structure.checkStructure()
-			structure.checkDNSSEC(now)
+			structure.checkDNSSEC(w.now)
 		})
 		others.Go(func() { targets.checkTargets(w) })
 		uses = append(uses, r.checkIdentities(w)...)

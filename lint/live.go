@@ -64,7 +64,7 @@ func Live(ctx context.Context, domain zone.Name, options LiveOptions) ([]Finding
 	for _, origin := range slices.Sorted(maps.Keys(l.zones)) {
 		zones = append(zones, l.zones[origin].Zone)
 	}
-	return finish(append(l.findings, check(l.at, zones)...), options.Options, nil), nil
+	return finish(append(l.findings, newWorld(l.at, zones).check()...), options.Options, nil), nil
 }
 
 type liveCheck struct {
@@ -179,13 +179,10 @@ func (l *liveCheck) fetch(ctx context.Context, name zone.Name, named bool, hops 
 		return
 	}
 	text, alias := got.set(name, dns.TypeTXT), got.set(name, dns.TypeCNAME)
-	claims := slices.ContainsFunc(text.Records(), func(record zone.Record) bool {
-		_, ok := claimedProtocol(&record)
-		return ok
-	})
+	claims := slices.ContainsFunc(text.Records(), func(record zone.Record) bool { return claimsProtocol(&record) })
 	if owner, ok := records.Classify(name); ok && !claims && len(text.Data)+len(alias.Data) > 0 && l.isWildcardAnswer(ctx, z, name, got) {
 		text, alias = zone.RRset{}, zone.RRset{} // a catch-all such as *.example.com, and no identity's record
-	} else if ok && owner.Kind == records.KindKey && claims && l.isWildcardAnswer(ctx, z, name, got) && protocols[owner.Protocol].revokesByDeleting {
+	} else if ok && owner.Kind == records.KindKey && claims && l.isWildcardAnswer(ctx, z, name, got) && protocolOf(owner).revokesByDeleting {
 		l.add(ruleWildcard, z, name, "a wildcard gives "+name.Bare()+" its key, and would still once it is revoked; give each identity its own record")
 	}
 	z.asked[name] = true

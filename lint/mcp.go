@@ -3,7 +3,6 @@ package lint
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
@@ -47,8 +46,10 @@ func (c *identityChecker) checkMCP(texts []*zone.Record) (others []*zone.Record)
 // mayBeMCP spares most records the joining of their strings.
 func mayBeMCP(rdata []byte) bool {
 	const longestStart = 24
-	for i := 1; i+3 <= min(len(rdata), longestStart); i++ {
-		if rdata[i]|0x20 == 'm' && strings.EqualFold(string(rdata[i:i+3]), "mcp") {
+	const lowerCase, mcp = 0x202020, 'm'<<16 | 'c'<<8 | 'p'
+	var lastThree uint32
+	for _, c := range rdata[1:min(len(rdata), longestStart)] {
+		if lastThree = lastThree<<8&0xffffff | uint32(c); lastThree|lowerCase == mcp {
 			return true
 		}
 	}

@@ -14,9 +14,6 @@ import (
 
 // checkOwner judges the name that an identity record stands at.
 func (c *identityChecker) checkOwner(n *node, owner records.Owner, record *zone.Record, revoked bool) {
-	oneLabel := func(allowed func(rune) bool) bool {
-		return !strings.ContainsFunc(owner.Label, func(c rune) bool { return !allowed(c) })
-	}
 	switch {
 	case owner.Kind == records.KindBindingPolicy && !slices.Contains(records.UASIBindings(), owner.Label):
 		c.add(ruleDiscouraged, record, fmt.Sprintf("%q is no registered binding; write one of %s", owner.Label, strings.Join(records.UASIBindings(), ", ")))
@@ -28,10 +25,10 @@ func (c *identityChecker) checkOwner(n *node, owner records.Owner, record *zone.
 		return
 	case owner.Protocol == records.ProtocolApertoID && !isLDH(owner.Label):
 		c.add(ruleApertoIDSelector, record, fmt.Sprintf("the selector %q is not one label of letters, digits and inner hyphens; rename it", owner.Label))
-	case protocols[owner.Protocol].revokesByDeleting && !oneLabel(func(c rune) bool { return isLDHChar(c) || c == '_' }):
+	case protocolOf(owner).revokesByDeleting && slices.ContainsFunc([]byte(owner.Label), func(c byte) bool { return !isLDHChar(c) && c != '_' }):
 		c.add(ruleSelector, record, fmt.Sprintf("%q is not one label of letters, digits, - and _, so verifiers never ask for it; rename it", owner.Label))
 	}
-	if protocols[owner.Protocol].revokesByDeleting && (owner.Kind == records.KindKey || owner.Kind == records.KindVendor) {
+	if protocolOf(owner).revokesByDeleting && (owner.Kind == records.KindKey || owner.Kind == records.KindVendor) {
 		c.findCover(n, record)
 	}
 }
@@ -74,12 +71,13 @@ func (c *identityChecker) checkAlias(n *node, owner records.Owner, alias *zone.R
 				texts[i] = &zone.Record{Name: alias.Name, Type: dns.TypeTXT, TTL: text.TTL, Data: text.Data, File: alias.File, Line: alias.Line}
 			}
 			from := len(c.findings)
-			c.checkTexts(owner, texts)
+			c.checkTexts(n, owner, texts)
 			for i := range c.findings[from:] {
 				c.findings[from+i].Message = "at " + last.Bare() + ", where this CNAME leads: " + c.findings[from+i].Message
 			}
 		}
-		got := readRecord(owner, texts[0])
+		var got reading
+		got.read(owner, texts[0])
 		got.record = alias
 		c.tally(n, owner, &got)
 	}
@@ -105,7 +103,8 @@ func (c *identityChecker) checkInclude(start *reading) {
 			}
 			return
 		}
-		next := readRecord(records.Owner{Protocol: records.ProtocolApertoID, Kind: records.KindKey}, end.tree.first(end.node, dns.TypeTXT))
+		var next reading
+		next.read(records.Owner{Protocol: records.ProtocolApertoID, Kind: records.KindKey}, end.tree.first(end.node, dns.TypeTXT))
 		if next.revoked {
 			return
 		}

@@ -1,30 +1,40 @@
 package lint
 
 import (
+	"crypto/ed25519"
+	"encoding/base64"
 	"errors"
 	"net"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
 // protocol is what the identity rules need to know about one protocol.
 type protocol struct {
+	name                records.Protocol
 	version             string // in lower case
 	home                string // where its records belong
 	recordRule, keyRule *Rule
 	maxTTL              uint32
 	revokesByDeleting   bool
-	read                func(kind records.Kind, value string) (reading, error)
+	read                func(got *reading, kind records.Kind, value string) error
 }
 
-var protocols = map[records.Protocol]*protocol{
-	records.ProtocolSAIP:     {"saip1", "_saip.<domain> or <instance>._saip.<domain>", ruleSAIPRecord, ruleSAIPKey, 300, true, readSAIP},
-	records.ProtocolUASI:     {"uasi1", "<selector>._uasi.<domain> or _uasi-policy.<domain>", ruleUASIRecord, ruleUASIKey, 86400, true, readUASI},
-	records.ProtocolApertoID: {"apertoid1", "_apertoid.<domain> or <selector>._apertoid.<domain>", ruleApertoIDRecord, ruleApertoIDKey, 3600, false, readApertoID},
-	records.ProtocolDKIM:     {"dkim1", "<selector>._domainkey.<domain>", ruleDKIMRecord, ruleDKIMKey, 86400, false, readDKIM},
+var protocols = []*protocol{
+	{records.ProtocolSAIP, "saip1", "_saip.<domain> or <instance>._saip.<domain>", ruleSAIPRecord, ruleSAIPKey, 300, true, readSAIP},
+	{records.ProtocolUASI, "uasi1", "<selector>._uasi.<domain> or _uasi-policy.<domain>", ruleUASIRecord, ruleUASIKey, 86400, true, readUASI},
+	{records.ProtocolApertoID, "apertoid1", "_apertoid.<domain> or <selector>._apertoid.<domain>", ruleApertoIDRecord, ruleApertoIDKey, 3600, false, readApertoID},
+	{records.ProtocolDKIM, "dkim1", "<selector>._domainkey.<domain>", ruleDKIMRecord, ruleDKIMKey, 86400, false, readDKIM},
+}
+
+// protocolOf gives the protocol of an owner from records.Classify.
+func protocolOf(owner records.Owner) *protocol {
+	return protocols[slices.IndexFunc(protocols, func(p *protocol) bool { return p.name == owner.Protocol })]
 }
 
 // reading is what the rules use of a record, whichever its protocol.
@@ -38,62 +48,89 @@ type reading struct {
 	mac                    net.HardwareAddr
 	include                zone.Name
 	enforcing              bool
-	uasiPolicy             records.UASIPolicy
+	uasiPolicy             *records.UASIPolicy
+
+	bareKey [ed25519.PublicKeySize]byte // what key refers to after readBareKey
 }
 
-func readRecord(owner records.Owner, record *zone.Record) reading {
-	got, err := protocols[owner.Protocol].read(owner.Kind, zone.JoinTXT(record.Data))
-	got.record = record
-	if err != nil {
+// read replaces the reading with that of a record.
+func (got *reading) read(owner records.Owner, record *zone.Record) {
+	if *got = (reading{record: record}); owner.Protocol == records.ProtocolSAIP && got.readBareKey() {
+		return
+	}
+	if err := protocolOf(owner).read(got, owner.Kind, zone.JoinTXT(record.Data)); err != nil {
 		got.problems, _ = errors.AsType[records.Problems](err)
 	}
-	return got
 }
 
-func readSAIP(kind records.Kind, value string) (reading, error) {
+// readBareKey takes a sound SAIP record that has a key and no other tag, as keyzone writes it.
+// A fleet's zone has a million of them, and the parser would allocate twice for each.
+func (got *reading) readBareKey() bool {
+	const start, keyLength = "v=saip1; pk=", 43
+	data := got.record.Data
+	if len(data) != 1+len(start)+keyLength || int(data[0]) != len(data)-1 || string(data[1:1+len(start)]) != start {
+		return false
+	}
+	size, err := base64.RawURLEncoding.Decode(got.bareKey[:], data[1+len(start):])
+	if err != nil || size != len(got.bareKey) || eddsa.CheckKey(got.bareKey) != nil {
+		return false
+	}
+	got.key = records.PublicKey{Algorithm: records.Ed25519, Bytes: got.bareKey[:]}
+	return true
+}
+
+func readSAIP(got *reading, kind records.Kind, value string) error {
 	r, err := records.ParseSAIP(value)
 	if err == nil && kind == records.KindKey && r.Key.IsZero() {
 		err = records.Problems{{Cause: records.CauseMissingTag, Tag: "pk", Message: "an agent's record has no pk; add its public key"}}
 	}
-	return reading{warnings: r.Warnings, key: r.Key, expires: r.Expires, intentExpires: r.ALOI.Expires, mac: r.MAC}, err
+	got.warnings, got.key, got.expires, got.intentExpires, got.mac = r.Warnings, r.Key, r.Expires, r.ALOI.Expires, r.MAC
+	return err
 }
 
-func readUASI(kind records.Kind, value string) (reading, error) {
+func readUASI(got *reading, kind records.Kind, value string) error {
 	if kind != records.KindKey {
 		p, err := records.ParseUASIPolicy(value)
-		return reading{warnings: p.Warnings, enforcing: p.Mode == "enforce", uasiPolicy: p}, err
+		got.warnings, got.enforcing, got.uasiPolicy = p.Warnings, p.Mode == "enforce", &p
+		return err
 	}
 	r, err := records.ParseUASI(value)
-	return reading{warnings: r.Warnings, key: r.Key, expires: r.Expires, testing: r.Testing}, err
+	got.warnings, got.key, got.expires, got.testing = r.Warnings, r.Key, r.Expires, r.Testing
+	return err
 }
 
-func readApertoID(kind records.Kind, value string) (reading, error) {
+func readApertoID(got *reading, kind records.Kind, value string) error {
 	if kind != records.KindKey {
 		p, err := records.ParseApertoIDPolicy(value)
-		return reading{warnings: p.Warnings, enforcing: p.Mode == "reject"}, err
+		got.warnings, got.enforcing = p.Warnings, p.Mode == "reject"
+		return err
 	}
 	r, err := records.ParseApertoID(value)
-	return reading{warnings: r.Warnings, key: r.Key, expires: r.Expires, revoked: r.Revoked, include: r.Include}, err
+	got.warnings, got.key, got.expires, got.revoked, got.include = r.Warnings, r.Key, r.Expires, r.Revoked, r.Include
+	return err
 }
 
-func readDKIM(_ records.Kind, value string) (reading, error) {
+func readDKIM(got *reading, _ records.Kind, value string) error {
 	r, err := records.ParseDKIM(value)
-	return reading{warnings: r.Warnings, key: r.Key, revoked: r.Revoked, testing: r.Testing}, err
+	got.warnings, got.key, got.revoked, got.testing = r.Warnings, r.Key, r.Revoked, r.Testing
+	return err
 }
 
-// claimedProtocol gives the protocol whose version a TXT record starts with, in any case.
-func claimedProtocol(record *zone.Record) (records.Protocol, bool) {
+// claimedProtocol gives the protocol whose version a TXT record starts with, in any case, or nil.
+func claimedProtocol(record *zone.Record) *protocol {
 	const longestStart = 24
 	start := strings.TrimSpace(zone.JoinTXT(record.Data[:min(len(record.Data), longestStart)]))
 	if version, ok := strings.CutPrefix(strings.ToLower(start), "v="); ok {
-		for name, p := range protocols {
+		for _, p := range protocols {
 			if strings.HasPrefix(version, p.version) {
-				return name, true
+				return p
 			}
 		}
 	}
-	return "", false
+	return nil
 }
+
+func claimsProtocol(record *zone.Record) bool { return claimedProtocol(record) != nil }
 
 func (p *protocol) ruleFor(cause records.Cause) *Rule {
 	switch cause {
@@ -119,4 +156,6 @@ func warningRule(cause records.Cause) *Rule {
 	return ruleDiscouraged
 }
 
-func (r *reading) expired(now time.Time) bool { return !r.expires.IsZero() && now.After(r.expires) }
+func (got *reading) expired(now time.Time) bool {
+	return !got.expires.IsZero() && now.After(got.expires)
+}

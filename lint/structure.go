@@ -105,7 +105,7 @@ func (r *report) checkName(n *node, first *zone.Record) {
 		return
 	}
 	// A wire name's length bytes are all below 64, so they pass for ASCII.
-	if strings.ContainsFunc(string(n.name), func(c rune) bool { return c > '~' }) {
+	if slices.ContainsFunc([]byte(n.name), func(c byte) bool { return c > '~' }) {
 		r.add(ruleHostName, first, n.name.Bare()+" is not ASCII, so no client asks for it; write an international name in its xn-- form")
 	} else if n.holds&holdsAddress != 0 && !isHostName(n.name) && !isServiceAddress(n.name) {
 		r.add(ruleHostName, first, n.name.Bare()+" has an address and is not a host name, which BIND refuses; use only letters, digits and inner hyphens")
@@ -140,10 +140,10 @@ func isServiceAddress(name zone.Name) bool {
 
 // isLDH reports whether a lower-case label is letters, digits and inner hyphens.
 func isLDH(label string) bool {
-	return label != "" && label[0] != '-' && label[len(label)-1] != '-' && !strings.ContainsFunc(label, func(c rune) bool { return !isLDHChar(c) })
+	return label != "" && label[0] != '-' && label[len(label)-1] != '-' && !slices.ContainsFunc([]byte(label), func(c byte) bool { return !isLDHChar(c) })
 }
 
-func isLDHChar(c rune) bool { return 'a' <= c && c <= 'z' || '0' <= c && c <= '9' || c == '-' }
+func isLDHChar(c byte) bool { return 'a' <= c && c <= 'z' || '0' <= c && c <= '9' || c == '-' }
 
 // checkAliases reports each record that clashes with an earlier one at its name.
 func (r *report) checkAliases(n *node, held []*zone.Record) {

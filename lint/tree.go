@@ -57,12 +57,13 @@ type node struct {
 type tree struct {
 	*Zone
 	nodes     []node // the apex is first, and a parent comes before its children
-	index     map[zone.Name]int32
+	index     nameIndex
 	next      []int32
 	outside   []*zone.Record
 	malformed []*zone.Record
 	doubled   zone.Name // the origin twice, or empty
 	signed    bool
+	early     []*reading // from a readAhead
 
 	nameservers map[zone.Name]bool // filled when first needed
 }
@@ -75,8 +76,8 @@ func newTree(z *Zone) *tree {
 			names++
 		}
 	}
-	t.index, t.nodes = make(map[zone.Name]int32, names), make([]node, 1, names+names/64+8)
-	t.nodes[0], t.index[z.Origin] = node{name: z.Origin, parent: none, first: none, cut: none}, 0
+	t.nodes = append(make([]node, 0, names+names/64+8), node{name: z.Origin, parent: none, first: none, cut: none})
+	t.index = newNameIndex(t.nodes)
 	if z.Origin == "" {
 		return t
 	}
@@ -110,16 +111,21 @@ func newTree(z *Zone) *tree {
 }
 
 func (t *tree) ensure(name zone.Name) int32 {
-	if at, ok := t.index[name]; ok {
+	at, free := t.index.find(t.nodes, name)
+	if at != none {
 		return at
 	}
 	// Names mostly follow their siblings, which spares a look-up.
 	parent := t.nodes[len(t.nodes)-1].parent
 	if parent == none || t.nodes[parent].name != name.Parent() {
 		parent = t.ensure(name.Parent())
+		_, free = t.index.find(t.nodes, name)
 	}
-	at := int32(len(t.nodes))
-	t.nodes, t.index[name] = append(t.nodes, node{name: name, parent: parent, first: none}), at
+	at, full := int32(len(t.nodes)), len(t.nodes) == cap(t.nodes)
+	free.fill(at)
+	if t.nodes = append(t.nodes, node{name: name, parent: parent, first: none}); full {
+		t.index = newNameIndex(t.nodes)
+	}
 	return at
 }
 
@@ -143,7 +149,7 @@ func (t *tree) readable() bool {
 func (t *tree) apex() *node { return &t.nodes[0] }
 
 func (t *tree) find(name zone.Name) *node {
-	if at, ok := t.index[name]; ok {
+	if at, _ := t.index.find(t.nodes, name); at != none {
 		return &t.nodes[at]
 	}
 	return nil

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -14,6 +15,9 @@ import (
 
 // blockSize is how much memory names and RDATA are cut from at a time.
 const blockSize = 64 << 10
+
+// progressStep is how many records are read between calls of Options.Progress.
+const progressStep = 512
 
 func (r *reader) entry(tokens []token, indented bool) *fault {
 	if first := tokens[0]; !first.quoted && first.text[0] == '$' {
@@ -170,6 +174,9 @@ func (r *reader) record(owner Name, head recordHead, fields []token) *fault {
 	start := len(r.data)
 	r.data = append(r.data, rdata...)
 	r.file.Records = append(r.file.Records, Record{owner, head.rrtype, ttl, r.data[start:len(r.data):len(r.data)], r.path, r.line})
+	if r.progress != nil && len(r.file.Records)%progressStep == 0 {
+		r.progress(slices.Clip(r.file.Records))
+	}
 	return nil
 }
 

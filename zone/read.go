@@ -61,6 +61,9 @@ type Options struct {
 	IncludeDirs []string
 	// KeepCase leaves the names inside RDATA in the letter case that they were written in.
 	KeepCase bool
+	// Progress, if set, is called now and then with the records so far. Other goroutines may go on
+	// reading those, and none may change them. It starts over if the file has to be read again.
+	Progress func([]Record)
 }
 
 // ReadFile reads a master file (RFC 1035 §5) the way BIND does. It goes on after
@@ -106,6 +109,7 @@ type reader struct {
 	owner        Name
 	ownerBroken  bool // the last owner did not parse
 
+	progress func([]Record)
 	keepCase bool
 	scanner  scanner
 	ttl      ttlState
@@ -115,7 +119,7 @@ type reader struct {
 }
 
 func newReader(path, dir string, options Options) *reader {
-	r := &reader{file: &File{Path: path, Origin: options.Origin}, keepCase: options.KeepCase}
+	r := &reader{file: &File{Path: path, Origin: options.Origin}, keepCase: options.KeepCase, progress: options.Progress}
 	if dir != "" {
 		r.dirs = append(r.dirs, dir)
 	}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -303,4 +304,18 @@ func FuzzRead(f *testing.F) {
 			t.Fatal(again.Problems, dump(sets))
 		}
 	})
+}
+
+func TestProgressGivesTheRecordsSoFar(t *testing.T) {
+	var seen [][]zone.Record
+	path := save(t, "example.com.zone", apex+"$GENERATE 1-1000 a$ A 192.0.2.1\n$INCLUDE more\n", "more", strings.Repeat("b TXT text\n", 5000))
+	file, err := zone.ReadFile(path, zone.Options{Progress: func(records []zone.Record) { seen = append(seen, records) }})
+	if err != nil || len(file.Records) != 6002 || len(seen) < 3 {
+		t.Fatal(err, len(seen))
+	}
+	for i, records := range seen {
+		if i > 0 && len(records) <= len(seen[i-1]) || !reflect.DeepEqual(records, file.Records[:len(records)]) {
+			t.Errorf("call %d has %d records, which are not the file's next", i, len(records))
+		}
+	}
 }

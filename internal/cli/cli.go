@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -32,7 +31,7 @@ func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	tuneCollector(130)           // a revocation then ends before the first collection
+	tuneCollector(usualGrowth)
 	a := &app{Console: &console.Console{Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr}}
 	command, err := a.root().ExecuteContextC(ctx)
 	if code, ok := errors.AsType[console.Exit](err); ok || err == nil {
@@ -102,11 +101,4 @@ Exit status: 0 done; 1 failed, or findings; 2 bad usage or configuration;
 	)
 	root.AddCommand(proofcli.Commands(a.Console, a.activeKey)...)
 	return root
-}
-
-// tuneCollector sets how much the heap may grow between collections, unless the operator has.
-func tuneCollector(percent int) {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(percent)
-	}
 }

@@ -19,8 +19,8 @@ func (a *app) readNames(path string) ([]string, error) {
 }
 
 // readZone reads a master file, or standard input for -.
-func (a *app) readZone(path, origin string, includeDirs []string) (file *zone.File, err error) {
-	options := zone.Options{IncludeDirs: includeDirs, KeepCase: true}
+func (a *app) readZone(path, origin string, options zone.Options) (file *zone.File, err error) {
+	options.KeepCase = true
 	if origin != "" {
 		if options.Origin, err = parseName(origin); err != nil {
 			return nil, err

@@ -111,7 +111,8 @@ func (a *app) lint(ctx context.Context, args []string, flags lintFlags) error {
 }
 
 func (a *app) lintFiles(ctx context.Context, paths []string, flags lintFlags) (findings []lint.Finding, _ error) {
-	var zones []lint.Zone
+	var sources []lint.Source
+	var size int64
 	for _, path := range paths {
 		if isDirectory(path) {
 			d, err := readDirectory(ctx, path, flags.origin)
@@ -124,13 +125,19 @@ func (a *app) lintFiles(ctx context.Context, paths []string, flags lintFlags) (f
 		if ext := filepath.Ext(path); ext == ".yaml" || ext == ".yml" {
 			return nil, fault.Input(fmt.Errorf("%s is named as a configuration, not as a master file", path), "check it with `keyzone lint -c "+path+"`")
 		}
-		file, err := a.readZone(path, flags.origin, flags.includeDirs)
-		if err != nil {
-			return nil, err
+		if info, err := os.Stat(path); err == nil {
+			size += info.Size()
 		}
-		zones = append(zones, lint.FromFile(file))
+		sources = append(sources, func(progress func([]zone.Record)) (*zone.File, error) {
+			return a.readZone(path, flags.origin, zone.Options{IncludeDirs: flags.includeDirs, Progress: progress})
+		})
 	}
-	return append(lint.Check(flags.Options, zones...), findings...), nil
+	delayCollector(4 * size) // about what the records and their index take
+	inZones, err := lint.CheckSources(flags.Options, sources...)
+	if err != nil {
+		return nil, err
+	}
+	return append(inZones, findings...), nil
 }
 
 func (a *app) lintConfiguration(flags lintFlags) ([]lint.Finding, error) {

@@ -79,7 +79,7 @@ func (a *app) sign(ctx context.Context, path string, flags signFlags) error {
 	shown := a.ShowProgress("reading " + console.Printable(path))
 	defer shown.Stop()
 	tuneCollector(40) // most of the heap is the zone itself, which holds few pointers while it is signed
-	file, err := a.readZone(path, flags.origin, flags.includeDirs)
+	file, err := a.readZone(path, flags.origin, zone.Options{IncludeDirs: flags.includeDirs})
 	if err != nil {
 		return err
 	}
