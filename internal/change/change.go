@@ -10,6 +10,7 @@ package change
 import (
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/keyzone/keyzone/internal/directory"
@@ -24,6 +25,8 @@ type Change struct {
 	Now  time.Time
 	// Urgent marks the RRsets that it alters as part of a revocation.
 	Urgent bool
+	// Busy, if set, is held while rows are written beside the signing of a zone, which leaves no core to spare.
+	Busy sync.Locker
 
 	actor string
 	vault *Vault

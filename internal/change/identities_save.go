@@ -95,6 +95,10 @@ func (ch *Change) stageIdentities() error {
 }
 
 func (ch *Change) writeIdentities() error {
+	if ch.Busy != nil {
+		ch.Busy.Lock()
+		defer ch.Busy.Unlock()
+	}
 	rows, newKeys := ch.unwritten, ch.newKeys
 	ch.unwritten, ch.newKeys = nil, nil
 	if err := ch.Tx.AddLiveKeys(newKeys); err != nil {

@@ -18,6 +18,8 @@ type drafter struct {
 	*enrolment
 	origin zone.Name
 	policy dnssec.Policy
+	// paused is held while the batch before needs every core. Work done then would leave none for the wait.
+	paused sync.Mutex
 }
 
 // newDrafter opens the zone's keys, since it works outside any transaction.
@@ -27,7 +29,7 @@ func (e *enrolment) newDrafter(ch *change.Change) (*drafter, error) {
 		return nil, err
 	}
 	policy, err := home.DetachedPolicy()
-	return &drafter{e, home.Name(), policy}, err
+	return &drafter{enrolment: e, origin: home.Name(), policy: policy}, err
 }
 
 // start drafts the applicants in order, until stop is called.
@@ -39,9 +41,12 @@ func (d *drafter) start(ctx context.Context, applicants []applicant, now time.Ti
 	var worker sync.WaitGroup
 	worker.Go(func() {
 		for some := range slices.Chunk(applicants, step) {
+			if !d.mayGoOn(ctx) {
+				return
+			}
 			var sets []*zone.RRset
 			for i := range some {
-				if a := &some[i]; !a.known && a.draft == nil && ctx.Err() == nil {
+				if a := &some[i]; !a.known && a.draft == nil {
 					if a.draft, _ = change.Draft(a.name(&template), a.spec(template), home, now); a.draft != nil { // the batch itself reports a failure
 						sets = append(sets, a.draft.DraftedSet())
 					}
@@ -59,4 +64,11 @@ func (d *drafter) start(ctx context.Context, applicants []applicant, now time.Ti
 		cancel()
 		worker.Wait()
 	}
+}
+
+// mayGoOn waits for the end of a pause. The drafter holds the lock no longer, so that a slow key keeps no transaction waiting.
+func (d *drafter) mayGoOn(ctx context.Context) bool {
+	d.paused.Lock()
+	defer d.paused.Unlock()
+	return ctx.Err() == nil
 }

@@ -111,7 +111,7 @@ func Enroll(ctx context.Context, s *state.State, domain zone.Name, devices []ros
 				return err
 			}
 			if done, err = e.store(ch, batch); err == nil && len(next) > 0 && !e.recheck {
-				stopDrafting = ahead.start(ctx, next, ch.Now)
+				ch.Busy, stopDrafting = &ahead.paused, ahead.start(ctx, next, ch.Now)
 			}
 			return err
 		})

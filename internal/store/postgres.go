@@ -80,7 +80,7 @@ func (*postgres) beginRead() string { return "BEGIN ISOLATION LEVEL REPEATABLE R
 
 func (*postgres) statementContext(ctx context.Context) context.Context { return ctx }
 
-func (*postgres) sizeCache(*sql.Conn, int) error { return nil }
+func (*postgres) sizeCache(*sql.Conn, int, bool) error { return nil }
 
 // beginWrite queues on an advisory lock. Each later statement then sees all that was committed before.
 func (*postgres) beginWrite(ctx context.Context, conn *sql.Conn) error {

@@ -137,9 +137,14 @@ func (e *sqlite) beginWrite(ctx context.Context, conn *sql.Conn) (err error) {
 	return errLocked
 }
 
-func (*sqlite) sizeCache(conn *sql.Conn, kilobytes int) error {
+func (*sqlite) sizeCache(conn *sql.Conn, kilobytes int, forBatches bool) error {
 	const usual, most = 2 << 10, 256 << 10
-	_, err := conn.ExecContext(context.Background(), fmt.Sprintf("PRAGMA cache_size=-%d", min(max(kilobytes, usual), most)))
+	// A statement that writes many rows keeps the old pages in a temporary file, to undo itself. No recovery reads that.
+	temporary := "DEFAULT"
+	if forBatches {
+		temporary = "MEMORY"
+	}
+	_, err := conn.ExecContext(context.Background(), fmt.Sprintf("PRAGMA cache_size=-%d; PRAGMA temp_store=%s", min(max(kilobytes, usual), most), temporary))
 	return err
 }
 

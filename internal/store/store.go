@@ -45,7 +45,8 @@ type engine interface {
 	// statementContext gives the context that single statements run under.
 	statementContext(ctx context.Context) context.Context
 	// sizeCache gives a connection a page cache of so many kilobytes, or its usual one if that is larger.
-	sizeCache(conn *sql.Conn, kilobytes int) error
+	// forBatches also keeps the temporary files of its next transactions in memory.
+	sizeCache(conn *sql.Conn, kilobytes int, forBatches bool) error
 	schemaVersion(tx *Tx) (int, error)
 	setSchemaVersion(tx *Tx, version int) error
 	// appendOnly gives the statements that make a table refuse updates and deletions.

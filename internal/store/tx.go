@@ -40,12 +40,12 @@ const WholeState = 1 << 20
 func (tx *Tx) ExpectBulk(identities int, more bool) error {
 	const kilobytesEach = 1
 	tx.bulk, tx.moreBulk = true, more
-	return tx.engine.sizeCache(tx.conn, kilobytesEach*identities)
+	return tx.engine.sizeCache(tx.conn, kilobytesEach*identities, more)
 }
 
 func (tx *Tx) end(committed bool) {
 	if tx.bulk && (!committed || !tx.moreBulk) {
-		defer func() { _ = tx.engine.sizeCache(tx.conn, 0) }() // it fails only on a connection that is thrown away
+		defer func() { _ = tx.engine.sizeCache(tx.conn, 0, false) }() // it fails only on a connection that is thrown away
 	}
 	for _, statement := range tx.statements {
 		_ = statement.Close()
