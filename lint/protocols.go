@@ -55,7 +55,8 @@ type reading struct {
 
 // read replaces the reading with that of a record.
 func (got *reading) read(owner records.Owner, record *zone.Record) {
-	if *got = (reading{record: record}); owner.Protocol == records.ProtocolSAIP && got.readBareKey() {
+	*got = reading{}
+	if got.record = record; owner.Protocol == records.ProtocolSAIP && got.readBareKey() {
 		return
 	}
 	if err := protocolOf(owner).read(got, owner.Kind, zone.JoinTXT(record.Data)); err != nil {

@@ -58,6 +58,14 @@ func parseTTL(text []byte) (uint32, *fault) {
 }
 
 func parseType(text []byte) (uint16, bool) {
+	switch string(text) { // most of a large zone
+	case "A":
+		return dns.TypeA, true
+	case "AAAA":
+		return dns.TypeAAAA, true
+	case "TXT":
+		return dns.TypeTXT, true
+	}
 	var buffer [16]byte
 	if len(text) > len(buffer) {
 		return 0, false
@@ -166,7 +174,14 @@ func (r *reader) appendName(wire, text []byte) ([]byte, *fault) {
 			}
 			wire = append(wire, c)
 		default:
-			wire = append(wire, c)
+			plain := text[i:]
+			for j, c := range plain {
+				if c == '.' || c == '\\' {
+					plain = plain[:j]
+					break
+				}
+			}
+			wire, i = append(wire, plain...), i+len(plain)-1
 		}
 		size := len(wire) - label - 1
 		if size > maxLabel {

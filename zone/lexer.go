@@ -102,6 +102,17 @@ func span(text []byte, i int, ends *[256]bool) int {
 	}
 }
 
+// quotedSpan is span for a quoted string. Most are long and hold no escape, and IndexByte is much faster than a loop.
+func quotedSpan(text []byte, i int) int {
+	const longest = maxString + 1 // or a quote that is never closed would cost the whole buffer
+	if size := bytes.IndexByte(text[i:min(len(text), i+longest)], '"'); size >= 0 {
+		if inside := text[i : i+size]; bytes.IndexByte(inside, '\\') < 0 && bytes.IndexByte(inside, '\n') < 0 && bytes.IndexByte(inside, '\r') < 0 {
+			return i + size
+		}
+	}
+	return span(text, i, &endsQuoted)
+}
+
 // scan reads the entry at l.at. It gives false when it needs more text.
 func (l *lexer) scan() bool {
 	text := l.buffer[l.at:]
@@ -155,7 +166,7 @@ func (l *lexer) scan() bool {
 				l.fault = errLoneBracket
 			}
 		case '"':
-			end := span(text, i+1, &endsQuoted)
+			end := quotedSpan(text, i+1)
 			l.tokens = append(l.tokens, token{text[i+1 : end], true, i == lastEnd})
 			if end < len(text) && text[end] == '"' {
 				end++
