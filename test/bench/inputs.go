@@ -57,6 +57,13 @@ func (b *bench) makeFleet(name string, agents int) {
 	b.write(name+".csv", roster.String())
 }
 
+// addExpiry copies a fleet's zone with another tag in each record, since lint has a short cut for those with none.
+func (b *bench) addExpiry(from, to string) {
+	text, err := os.ReadFile(b.path(from))
+	b.check(err)
+	b.write(to, strings.ReplaceAll(string(text), "\"\n", "; exp=4102444800\"\n"))
+}
+
 // makeOrdinary writes a zone of hosts, with the types of record that most zones have.
 func (b *bench) makeOrdinary(file string, records int) {
 	zone := bytes.NewBufferString(apex)

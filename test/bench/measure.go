@@ -130,7 +130,8 @@ func (b *bench) restart() {
 func (b *bench) lint() {
 	b.makeFleet("large", b.large)
 	b.makeOrdinary("ordinary.zone", b.large)
-	for _, z := range []struct{ file, holds string }{{"ordinary.zone", "ordinary records"}, {"large.zone", "SAIP keys"}} {
+	b.addExpiry("large.zone", "expiring.zone")
+	for _, z := range []struct{ file, holds string }{{"ordinary.zone", "ordinary records"}, {"large.zone", "SAIP keys"}, {"expiring.zone", "SAIP keys with an expiry"}} {
 		times := b.inTurn(b.runs, b.timed("./keyzone", "lint", z.file), b.timed("kzonecheck", "-o", origin, z.file))
 		bind := b.exec("", "named-checkzone", "-i", "local", origin, z.file).seconds
 		b.report(fmt.Sprintf("Lint %d %s", b.large, z.holds), "s", times[0], figure{"kzonecheck", times[1]}, figure{"named-checkzone", bind})
