@@ -33,12 +33,19 @@ func pause() { time.Sleep(10 * time.Millisecond) }
 // growth compares the large zone with the ordinary one.
 func (b *bench) growth() {
 	b.makeFleet("large", b.large)
-	type figures struct{ enroll, enrollMemory, sign, signMemory, restart float64 }
+	type figures struct{ enrollMemory, sign, signMemory, restart float64 }
 	var small, large figures
+	enroll := func(fleet string, f *figures) func(int) float64 {
+		return func(int) float64 {
+			b.newState(fleet)
+			seconds, megabytes := b.watch(pause, keyzone(fleet, "enroll", origin, "--from", fleet+".csv")...)
+			f.enrollMemory = max(f.enrollMemory, megabytes)
+			return seconds
+		}
+	}
+	enrolment := b.inTurn(b.runs, enroll("fleet", &small), enroll("large", &large))
 	servers := map[string]*daemon{}
 	for fleet, f := range map[string]*figures{"fleet": &small, "large": &large} {
-		b.newState(fleet)
-		f.enroll, f.enrollMemory = b.watch(pause, keyzone(fleet, "enroll", origin, "--from", fleet+".csv")...)
 		f.sign, f.signMemory = b.watch(pause, "./keyzone", "zone", "sign", fleet+".zone", "--out", "out.signed", "--state", "offline")
 		f.restart = b.inTurn(b.runs, b.firstAnswer(func() *daemon { return b.startKeyzone(fleet) }))[0]
 	}
@@ -54,7 +61,7 @@ func (b *bench) growth() {
 	}
 	row("Revoke one agent", "ms", revoke[0], revoke[1])
 	row("Idle `rotate`", "ms", 1000*idle[0], 1000*idle[1])
-	row("Enrol, one run", "s", small.enroll, large.enroll)
+	row("Enrol", "s", enrolment[0], enrolment[1])
 	row("Its peak memory", "MB", small.enrollMemory, large.enrollMemory)
 	row("Sign a master file, one run", "s", small.sign, large.sign)
 	row("Its peak memory", "MB", small.signMemory, large.signMemory)
