@@ -184,7 +184,7 @@ func (ch *Change) newKey(id *Identity) (public records.PublicKey, private []byte
 		public, err = records.FromCrypto(made)
 		return public, nil, err
 	case selectors.Generated:
-		public, private, err = keystore.GenerateSized(spec.Algorithm, spec.Bits, ch.Tx.Interrupted)
+		public, private, err = keystore.Generate(spec.Algorithm, spec.Bits, ch.Tx.Interrupted)
 		// Verifiers hold the shared secret, so only the salt rotates.
 		if old := id.Newest(selectors.Active); err == nil && old != nil && old.Algorithm == records.KDFHMACSHA256 && spec.Algorithm == old.Algorithm {
 			private, err = ch.Unseal(SecretName(old.PublicKey()))

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/dunglas/httpsfv"
+
+	"github.com/keyzone/keyzone/internal/times"
 )
 
 // The names of the fields.
@@ -72,8 +74,7 @@ func (s *Signature) readParameters(params *httpsfv.Params) (err error) {
 		number, isNumber := value.(int64)
 		switch name {
 		case "created", "expires":
-			const latest = 1 << 37 // the year 6325, so that no sum overflows
-			if !isNumber || number < 0 || number >= latest {
+			if !isNumber || number < 0 || number >= 1<<times.UnixBits {
 				err = fmt.Errorf("the parameter %s is not a Unix time in seconds", name)
 			} else if name == "created" {
 				s.Created = time.Unix(number, 0)

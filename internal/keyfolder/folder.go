@@ -26,9 +26,6 @@ type Folder struct {
 	state string
 }
 
-// At gives the folder at dir, with no tables, for its owner alone.
-func At(dir string) Folder { return Folder{Delivery: selectors.Delivery{Dir: dir}} }
-
 // For gives the folder that an identity's key is delivered to.
 func For(stateFolder string, identity zone.Name, to selectors.Delivery) Folder {
 	to.Dir = cmp.Or(to.Dir, filepath.Join(stateFolder, StateFolder, url.PathEscape(identity.Bare())))

@@ -14,7 +14,7 @@ import (
 // A folder gives a private key only if key.json describes it.
 func FuzzFolder(f *testing.F) {
 	for _, algorithm := range []records.Algorithm{records.Ed25519, records.ES256} {
-		public, private, err := keystore.Generate(algorithm)
+		public, private, err := keystore.Generate(algorithm, 0, f.Context().Err)
 		key := Key{Info: Info{Identity: "a._uasi.example.com", Algorithm: algorithm, PublicKey: public.Bytes}, Private: private}
 		files, filesErr := key.files()
 		if err := errors.Join(err, filesErr); err != nil {

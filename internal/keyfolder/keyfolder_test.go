@@ -8,10 +8,13 @@ import (
 
 	"github.com/keyzone/keyzone/internal/keystore"
 	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 )
 
+func at(dir string) Folder { return For("", "", selectors.Delivery{Dir: dir}) }
+
 func newKey(t *testing.T, identity string) Key {
-	public, private, err := keystore.Generate(records.Ed25519)
+	public, private, err := keystore.Generate(records.Ed25519, 0, t.Context().Err)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -28,12 +31,12 @@ func must(t *testing.T, err error) {
 func TestAReaderNeverGetsHalfOfASwitch(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "folder")
 	keys := []Key{newKey(t, "a"), newKey(t, "a")}
-	must(t, At(dir).Write(keys[0], nil))
+	must(t, at(dir).Write(keys[0], nil))
 	written := make(chan error)
 	go func() {
 		var err error
 		for i := 0; i < 200 && err == nil; i++ {
-			err = At(dir).Write(keys[i%2], nil)
+			err = at(dir).Write(keys[i%2], nil)
 		}
 		written <- err
 	}()
@@ -55,21 +58,21 @@ func TestAReaderNeverGetsHalfOfASwitch(t *testing.T) {
 func TestOnlyKeyzonesOwnFilesAreTouched(t *testing.T) {
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, keyFile), []byte("someone's key"), 0o600))
-	if err := At(dir).Write(newKey(t, "a"), nil); err == nil || !strings.Contains(err.Error(), "is in the way") {
+	if err := at(dir).Write(newKey(t, "a"), nil); err == nil || !strings.Contains(err.Error(), "is in the way") {
 		t.Fatalf("got %v", err)
 	}
 	must(t, os.Rename(filepath.Join(dir, keyFile), filepath.Join(dir, "other.pem")))
-	must(t, At(dir).Write(newKey(t, "a"), nil))
+	must(t, at(dir).Write(newKey(t, "a"), nil))
 	for _, name := range []string{keyFile, InfoFile} {
 		if info, err := os.Stat(filepath.Join(dir, name)); err != nil || info.Mode() != 0o600 {
 			t.Fatalf("%s: %v, %v", name, info, err)
 		}
 	}
-	must(t, At(dir).Remove("b", nil))
+	must(t, at(dir).Remove("b", nil))
 	_, err := Read(dir)
 	must(t, err)
-	must(t, At(dir).Remove("a", nil))
-	must(t, At(dir).Remove("a", nil))
+	must(t, at(dir).Remove("a", nil))
+	must(t, at(dir).Remove("a", nil))
 	if entries, _ := os.ReadDir(dir); len(entries) != 1 || entries[0].Name() != "other.pem" {
 		t.Fatalf("the folder holds %v", entries)
 	}

@@ -12,7 +12,7 @@ import (
 // Every key that is found, and that keyzone takes, can be stored and read again.
 func FuzzPrivateKey(f *testing.F) {
 	for _, algorithm := range []records.Algorithm{records.Ed25519, records.ES256, records.ES384} {
-		_, der, err := Generate(algorithm)
+		_, der, err := Generate(algorithm, 0, f.Context().Err)
 		if err != nil {
 			f.Fatal(err)
 		}

@@ -25,12 +25,8 @@ func Kind(algorithm records.Algorithm) dnssec.Algorithm {
 
 // Generate makes an identity's key, and gives its private half in PKCS #8.
 // For kdf-hmac-sha256 it gives a salt and a shared secret.
-func Generate(algorithm records.Algorithm) (public records.PublicKey, private []byte, err error) {
-	return GenerateSized(algorithm, 0, func() error { return nil })
-}
-
-// GenerateSized is Generate for an RSA key of some bits, or of 2048 if that is 0. It gives up once interrupted fails.
-func GenerateSized(algorithm records.Algorithm, bits int, interrupted func() error) (public records.PublicKey, private []byte, err error) {
+// An RSA key has so many bits, or 2048 if that is 0, and is given up once interrupted fails.
+func Generate(algorithm records.Algorithm, bits int, interrupted func() error) (public records.PublicKey, private []byte, err error) {
 	if algorithm == records.KDFHMACSHA256 {
 		return records.PublicKey{Algorithm: algorithm, Bytes: randomBytes(saltSize)}, randomBytes(secretSize), nil
 	}

@@ -60,7 +60,7 @@ func TestAMasterKeyIsMadeOnlyForAStateThatHasNone(t *testing.T) {
 
 func TestAGeneratedKeysHalvesBelongTogether(t *testing.T) {
 	for _, algorithm := range []records.Algorithm{records.Ed25519, records.ES256, records.RS256} {
-		public, private, err := Generate(algorithm)
+		public, private, err := Generate(algorithm, 0, t.Context().Err)
 		if err != nil {
 			t.Fatal(err)
 		}

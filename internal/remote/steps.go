@@ -153,7 +153,7 @@ func generate(ctx context.Context, kind renewal.Kind) ([]byte, error) {
 	if keystore.Kind(kind.Algorithm) == 0 || kind.Bits > 4096 {
 		return nil, fmt.Errorf("the controller asks for a key that this keyzone cannot make: %v", kind)
 	}
-	_, private, err := keystore.GenerateSized(kind.Algorithm, kind.Bits, ctx.Err)
+	_, private, err := keystore.Generate(kind.Algorithm, kind.Bits, ctx.Err)
 	return private, err
 }
 

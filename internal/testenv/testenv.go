@@ -11,6 +11,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strconv"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -125,4 +127,13 @@ func Eventually(t testing.TB, what string, check func() error) {
 		}
 		time.Sleep(25 * time.Millisecond)
 	}
+}
+
+// NumberAfter reads the figure that follows a label in what a program, or the system, has printed.
+func NumberAfter(text, label string) (float64, error) {
+	_, rest, _ := strings.Cut(text, label)
+	if fields := strings.Fields(rest); len(fields) > 0 {
+		return strconv.ParseFloat(fields[0], 64)
+	}
+	return 0, fmt.Errorf("the output has no %s", strings.TrimSpace(label))
 }

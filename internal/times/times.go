@@ -34,6 +34,9 @@ func Later(a, b time.Time) time.Time {
 	return a
 }
 
+// UnixBits bounds a Unix time in a request to the year 6325, so that no sum overflows.
+const UnixBits = 37
+
 // Seconds gives a TTL as a length of time.
 func Seconds(ttl uint32) time.Duration { return time.Duration(ttl) * time.Second }
 

@@ -48,11 +48,11 @@ func ExampleKey_UASISigner() {
 
 // deliverKey stands in for keyzone, which fills the folder and publishes the record.
 func deliverKey(record string) (string, fixedDNS) {
-	public, private, _ := keystore.Generate(records.Ed25519)
+	public, private, _ := keystore.Generate(records.Ed25519, 0, context.Background().Err)
 	value, _ := records.UASI{Key: public}.Render()
 	dir, err := os.MkdirTemp("", "key")
 	if err == nil {
-		err = keyfolder.At(dir).Write(keyfolder.Key{Info: keyfolder.Info{Record: record, PublicKey: public.Bytes, Value: value}, Private: private}, nil)
+		err = folderAt(dir).Write(keyfolder.Key{Info: keyfolder.Info{Record: record, PublicKey: public.Bytes, Value: value}, Private: private}, nil)
 	}
 	if err != nil {
 		log.Fatal(err)

@@ -19,6 +19,7 @@ import (
 	. "github.com/keyzone/keyzone/proof/internal/prooftest"
 	"github.com/keyzone/keyzone/proof/saip"
 	"github.com/keyzone/keyzone/records"
+	"github.com/keyzone/keyzone/selectors"
 )
 
 const (
@@ -136,12 +137,12 @@ func TestTheFolderIsFollowed(t *testing.T) {
 	for i, name := range []string{uasiName, "next._uasi.example.com"} {
 		key := Key(byte(i + 1))
 		info := keyfolder.Info{Identity: uasiName, Record: name, Algorithm: records.Ed25519, PublicKey: Public(key).Bytes}
-		if err := keyfolder.At(dir).Write(keyfolder.Key{Info: info, Private: Must(x509.MarshalPKCS8PrivateKey(key))}, nil); err != nil {
+		if err := folderAt(dir).Write(keyfolder.Key{Info: info, Private: Must(x509.MarshalPKCS8PrivateKey(key))}, nil); err != nil {
 			t.Fatal(err)
 		}
 		wantReply(t, transport, base, nil, "200 1 ["+name+"]")
 	}
-	if err := keyfolder.At(dir).Remove(uasiName, nil); err != nil {
+	if err := folderAt(dir).Remove(uasiName, nil); err != nil {
 		t.Fatal(err)
 	}
 	wantReply(t, transport, base, nil, "200 1 [next.")
@@ -186,4 +187,8 @@ func TestAViolationIsToldToTheAgent(t *testing.T) {
 	if got := strings.Join(header.Values("SAIP-Violation"), "\n"); got != `scope-exceeded; declared="/v1/*"; attempted="/v2"; penalty=warning` {
 		t.Error(got)
 	}
+}
+
+func folderAt(dir string) keyfolder.Folder {
+	return keyfolder.For("", "", selectors.Delivery{Dir: dir})
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 // shortRuns is how many more runs a measurement of milliseconds gets.
@@ -86,7 +88,7 @@ func (b *bench) queryCost(server *daemon) func(int) float64 {
 		before := b.cpuSeconds(server)
 		output := b.exec("", "taskset", "-c", fmt.Sprint(runtime.NumCPU()-1),
 			"dnsperf", "-s", host, "-p", port, "-d", "queries", "-D", "-l", fmt.Sprint(b.load.Seconds())).output
-		answered, err := numberAfter(output, "Queries completed:")
+		answered, err := testenv.NumberAfter(output, "Queries completed:")
 		b.check(err)
 		return (b.cpuSeconds(server) - before) / answered * 1e6
 	}

@@ -4,16 +4,16 @@ package main
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 	"golang.org/x/sys/unix"
 )
 
@@ -126,16 +126,8 @@ func (d *daemon) megabytes(field string) float64 {
 		return 0
 	}
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", d.Process.Pid))
-	kilobytes, _ := numberAfter(string(status), field+":")
+	kilobytes, _ := testenv.NumberAfter(string(status), field+":")
 	return kilobytes * 1024 / 1e6
-}
-
-func numberAfter(text, label string) (float64, error) {
-	_, rest, _ := strings.Cut(text, label)
-	if fields := strings.Fields(rest); len(fields) > 0 {
-		return strconv.ParseFloat(fields[0], 64)
-	}
-	return 0, errors.New("no " + label + " in " + text)
 }
 
 // locate also finds a daemon when /usr/sbin is not on the path.

@@ -9,9 +9,9 @@ import (
 	"net/http"
 	"os"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
+
+	"github.com/keyzone/keyzone/internal/testenv"
 )
 
 // samples is how often a run reads each gauge.
@@ -44,7 +44,7 @@ func (p process) megabytes() (float64, error) {
 	if err != nil {
 		return 0, err
 	}
-	kilobytes, err := numberAfter(string(status), "\nRssAnon:")
+	kilobytes, err := testenv.NumberAfter(string(status), "\nRssAnon:")
 	return kilobytes * 1024 / 1e6, err
 }
 
@@ -58,20 +58,12 @@ func (p process) goroutines() (float64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return numberAfter(string(text), "\nkeyzone_goroutines ")
+	return testenv.NumberAfter(string(text), "\nkeyzone_goroutines ")
 }
 
 func (p process) descriptors() (float64, error) {
 	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", p.pid))
 	return float64(len(open)), err
-}
-
-func numberAfter(text, label string) (float64, error) {
-	_, rest, _ := strings.Cut(text, label)
-	if fields := strings.Fields(rest); len(fields) > 0 {
-		return strconv.ParseFloat(fields[0], 64)
-	}
-	return 0, fmt.Errorf("there is no %s", strings.TrimSpace(label))
 }
 
 // gauge is one resource of one process, read at even intervals.

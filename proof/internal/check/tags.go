@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/keyzone/keyzone/internal/times"
 )
 
 // Tags holds the parameters of a signature field.
@@ -71,8 +73,7 @@ func (t Tags) Bad(name, want string) error {
 
 // Time reads a tag that holds Unix seconds.
 func (t Tags) Time(name string) (time.Time, error) {
-	const bits = 37 // until the year 6325, so that no sum overflows
-	seconds, err := strconv.ParseUint(t[name], 10, bits)
+	seconds, err := strconv.ParseUint(t[name], 10, times.UnixBits)
 	if err != nil {
 		return time.Time{}, t.Bad(name, "a Unix time in seconds")
 	}
