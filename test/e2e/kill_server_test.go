@@ -130,31 +130,22 @@ func TestKillsLeaveTheLogWholeAndAppendOnly(t *testing.T) {
 		}
 		seen = lines
 		// Whether or not it was acknowledged, a revocation is in the state and in the log, or in neither.
-		var revoked []string
+		var logged, revoked []string
+		for _, line := range lines {
+			logged = append(logged, strings.Fields(line)[1])
+		}
 		for fingerprint := range l.revokedKeys {
 			revoked = append(revoked, fingerprint[:32])
 		}
-		slices.Sort(revoked)
-		// A command that is killed after its commit wakes no server, which then learns of it by polling.
-		// An acknowledged revocation gets no such grace: it must be in seen.
-		testenv.Eventually(t, "the state's revocations in the log", func() error {
-			var logged []string
-			for _, line := range s.logLines() {
-				logged = append(logged, strings.Fields(line)[1])
-			}
-			if slices.Sort(logged); !slices.Equal(logged, revoked) {
-				return fmt.Errorf("the log has %s, and the state %s", logged, revoked)
-			}
-			return nil
-		})
+		slices.Sort(logged)
+		if slices.Sort(revoked); !slices.Equal(logged, revoked) {
+			t.Fatalf("the log has %s, and the state %s", logged, revoked)
+		}
 	}
 	for i := 1; i < agents; i++ {
 		name := fmt.Sprint("a", i)
 		k.insist(check, "revoke", name)
 		l.revoked[name] = true
-		if len(seen) <= i {
-			t.Fatalf("the revocation of %s is acknowledged, and the log has only\n%s", name, seen)
-		}
 		mustContain(t, seen[i], name+"._saip.example.com ")
 		// A follower that has just lost its server waits before it asks again, so it is not awaited each time.
 		if i%8 == 0 {
