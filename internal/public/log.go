@@ -29,25 +29,28 @@ func send(w http.ResponseWriter, mediaType, caching string, body []byte) {
 	_, _ = w.Write(body) // the client may have gone
 }
 
-// checkpoint costs no more than a refusal would, so it has no rate that a flood could spend.
-func (h *handler) checkpoint(w http.ResponseWriter, r *http.Request) error {
-	edition, caching := h.Log.Current(), "max-age=1"
-	if r.URL.Query().Has("size") {
-		known, wait, err := parsePoll(r)
-		if err != nil {
+// checkpoint has no rate that a flood could spend. All requests share their readings of the state.
+func (h *handler) checkpoint(w http.ResponseWriter, r *http.Request) (err error) {
+	var known tlog.Tree
+	var wait time.Duration
+	polls := r.URL.Query().Has("size")
+	if polls {
+		if known, wait, err = parsePoll(r); err != nil {
 			return badRequest(err)
 		}
-		if edition, err = h.await(w, r, known, wait); err != nil {
-			return err
-		}
-		if edition.N <= known.N { // a copy of this would hide the next revocation
-			caching = "no-store"
-		}
 	}
-	if edition.Err == nil {
-		send(w, plainText, caching, edition.Signed)
+	edition, err := h.await(w, r, known, wait)
+	if err != nil {
+		return err
+	} else if edition.Err != nil {
+		return edition.Err
 	}
-	return edition.Err
+	caching := "max-age=1"
+	if polls && edition.N <= known.N { // a copy of this would hide the next revocation
+		caching = "no-store"
+	}
+	send(w, plainText, caching, edition.Signed)
+	return nil
 }
 
 func parsePoll(r *http.Request) (known tlog.Tree, wait time.Duration, _ error) {
@@ -64,19 +67,30 @@ func parsePoll(r *http.Request) (known tlog.Tree, wait time.Duration, _ error) {
 // await does not hold a request while too many wait. Its follower then asks again and again, and is hardly later.
 func (h *handler) await(w http.ResponseWriter, r *http.Request, known tlog.Tree, wait time.Duration) (*registry.Edition, error) {
 	defer h.waiting.Add(-1)
-	if h.waiting.Add(1) > maxWaiting {
+	busy := h.waiting.Add(1) > maxWaiting
+	if known.N > h.Log.Current().N {
+		// Another controller may have shown those entries, and a checkpoint without them would look like a log that has shrunk.
+		if err := h.reread(r.Context(), h.patience); err != nil {
+			return nil, err
+		}
+	} else if wait == 0 && !busy {
+		// This client may not ask again. If the state is slow, the last checkpoint's time tells how old it is.
+		_ = h.reread(r.Context(), h.freshPatience)
+	}
+	if busy {
 		wait = 0
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), h.patience)
-	defer cancel()
-	if err := h.Log.Reach(ctx, known.N); err != nil {
-		return nil, err
-	}
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(wait + 10*time.Second))
-	ctx, cancel = context.WithTimeout(r.Context(), wait)
+	ctx, cancel := context.WithTimeout(r.Context(), wait)
 	defer cancel()
 	defer context.AfterFunc(h.stopping, cancel)()
 	return h.Log.Await(ctx, known), nil
+}
+
+func (h *handler) reread(ctx context.Context, limit time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return h.Log.Reread(ctx)
 }
 
 // tile gives the last tiles from memory, with no limit on their rate. A replica with no master key has the others too.

@@ -30,6 +30,8 @@ const (
 	maxWaiting     = 4096
 	maxConnections = maxWaiting + 1024
 	readTimeout    = 3 * time.Second
+	// freshTimeout is below the 3 seconds after which the least patient follower gives up.
+	freshTimeout = 2 * time.Second
 )
 
 // Options is what one listener serves.
@@ -49,6 +51,8 @@ type handler struct {
 	waiting  atomic.Int64
 	// patience is how long a request may wait for the state and use it.
 	patience time.Duration
+	// freshPatience is how long a request for a checkpoint waits for a fresh one, before it gets the last.
+	freshPatience time.Duration
 
 	keys, tiles, paths, reports, violations, conflicts *lane
 	resolvers                                          resolvers
@@ -76,7 +80,7 @@ func Listen(options Options) (*httpserver.Server, error) {
 
 func newHandler(stopping context.Context, options Options) *handler {
 	return &handler{
-		Options: options, stopping: stopping, patience: readTimeout, trouble: rate.Sometimes{Interval: time.Minute},
+		Options: options, stopping: stopping, patience: readTimeout, freshPatience: freshTimeout, trouble: rate.Sometimes{Interval: time.Minute},
 		keys: newLane(1000, 2000, 2), tiles: newLane(4000, 8000, 2),
 		paths: newLane(100, 200, 1), reports: newLane(20, 200, 1), violations: newLane(5, 50, 1), conflicts: newLane(10, 20, 1),
 	}

@@ -132,6 +132,37 @@ func TestWhatACacheMayKeep(t *testing.T) {
 	caching("/checkpoint?size=-1", "400", "no-store")
 }
 
+// Nothing wakes the log here, as when a command is killed after its commit, or runs on another machine.
+func TestOneLookAtTheLogShowsEveryCommittedRevocation(t *testing.T) {
+	r := newRig(t)
+	server := httptest.NewServer(r)
+	defer server.Close()
+	f := must(follower.NewFollower(follower.Config{URL: server.URL, Key: must(registry.PublicKey(t.Context(), r.State)), Now: r.State.Now, Logger: r.Logger}))
+	// A follower's first request has no query, and its later ones name the tree that it knows.
+	for i, name := range []string{"bot", "hooks"} {
+		r.Revoke(name)
+		if err := f.Sync(t.Context()); err != nil || f.Status().Entries != int64(i+1) {
+			t.Errorf("after %d revocations, the follower has %d entries: %v", i+1, f.Status().Entries, err)
+		}
+	}
+	r.Apply(strings.Replace(site, "registry: {name: re.example.com}", "", 1))
+	r.want("GET", "/checkpoint", "", "404")
+	r.Apply(site)
+	r.want("GET", "/checkpoint", "", "200: re.example.com\n2\n")
+}
+
+func TestTheLastCheckpointIsGivenWhileTheStateHangs(t *testing.T) {
+	r := newRig(t)
+	// A log that does not run never ends a reading.
+	hanging := newHandler(t.Context(), Options{State: r.State, Log: registry.OpenLog(t.Context(), r.State, r.Logger), Logger: r.Logger})
+	hanging.patience, hanging.freshPatience = time.Millisecond, time.Millisecond
+	r.Handler = hanging.routes()
+	r.Revoke("bot")
+	r.want("GET", "/checkpoint", "", "200: re.example.com\n0\n")
+	// To a follower that knows more, it would look like a log that has shrunk.
+	r.want("GET", fmt.Sprintf("/checkpoint?size=1&root=%064d&wait=0", 0), "", "503")
+}
+
 func TestAFloodDelaysNeitherARevocationNorItsFollowers(t *testing.T) {
 	r := newRig(t)
 	server := httptest.NewServer(r)

@@ -32,6 +32,8 @@ type Log struct {
 	logger  *slog.Logger
 	current atomic.Pointer[Edition]
 	wake    chan struct{}
+	// nextReading is closed at the end of a reading that has not begun yet.
+	nextReading atomic.Pointer[chan struct{}]
 }
 
 // Edition is the log as it was last read.
@@ -44,14 +46,15 @@ type Edition struct {
 	key            revlog.Key
 	hot            map[int64][]byte
 	commit, layout int64
-	// reread is closed once the log has been read again, and changed once that has found it different.
-	reread, changed chan struct{}
+	// changed is closed once a later reading has found the log different.
+	changed chan struct{}
 }
 
 // OpenLog reads the log for the first time.
 func OpenLog(ctx context.Context, s *state.State, logger *slog.Logger) *Log {
 	l := &Log{state: s, logger: logger, wake: make(chan struct{}, 1)}
-	l.current.Store(&Edition{Err: ErrOff, layout: -1, reread: make(chan struct{}), changed: make(chan struct{})})
+	l.current.Store(&Edition{Err: ErrOff, layout: -1, changed: make(chan struct{})})
+	l.nextReading.Store(new(make(chan struct{})))
 	l.refresh(ctx)
 	return l
 }
@@ -80,9 +83,10 @@ func (l *Log) Run(ctx context.Context) {
 
 // refresh signs only what it has just read, so a server that is cut off from its state gives no fresh checkpoint.
 func (l *Log) refresh(ctx context.Context) {
+	defer close(*l.nextReading.Swap(new(make(chan struct{}))))
 	last := l.current.Load()
 	next := *last
-	next.reread, next.Time = make(chan struct{}), l.state.Now()
+	next.Time = l.state.Now()
 	err := l.state.Read(ctx, next.read)
 	if err == nil {
 		next.Signed, err = next.Sign(next.key)
@@ -97,7 +101,7 @@ func (l *Log) refresh(ctx context.Context) {
 		next.changed = make(chan struct{})
 	}
 	l.current.Store(&next)
-	if close(last.reread); differs {
+	if differs {
 		close(last.changed)
 	}
 }
@@ -176,19 +180,20 @@ func (l *Log) Await(ctx context.Context, known tlog.Tree) *Edition {
 	}
 }
 
-// Reach reads the state again if a follower knows of more entries. Another controller may have shown it
-// those a moment ago, and a checkpoint without them would look like a log that has shrunk.
-func (l *Log) Reach(ctx context.Context, size int64) error {
-	// The first reading may have begun before the request came.
-	for e, readings := l.Current(), 0; readings < 2 && e.Signed != nil && e.N < size; e, readings = l.Current(), readings+1 {
-		l.Wake()
-		select {
-		case <-e.reread:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+// Reread returns once Current holds all that was committed before the call. Calls at the same time share one reading.
+func (l *Log) Reread(ctx context.Context) error {
+	// A server that has never been able to sign gains nothing by trying for each stranger.
+	if e := l.Current(); e.Signed == nil && !errors.Is(e.Err, ErrOff) {
+		return nil
 	}
-	return nil
+	read := *l.nextReading.Load()
+	l.Wake()
+	select {
+	case <-read:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // Name is the registry's, or empty if there is no checkpoint.
