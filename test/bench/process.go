@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+	"golang.org/x/sys/unix"
 
 	"github.com/keyzone/keyzone/internal/testenv"
-	"golang.org/x/sys/unix"
 )
 
 // finished is a command that has run to its end.
