@@ -1,6 +1,7 @@
 package lint
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 
@@ -43,13 +44,14 @@ func (c *identityChecker) checkMCP(texts []*zone.Record) (others []*zone.Record)
 	return others
 }
 
-// mayBeMCP spares most records the joining of their strings.
+// mayBeMCP spares most records the joining of their strings: one string in which no value starts with m cannot hold v=MCP.
 func mayBeMCP(rdata []byte) bool {
-	const longestStart = 24
-	const lowerCase, mcp = 0x202020, 'm'<<16 | 'c'<<8 | 'p'
-	var lastThree uint32
-	for _, c := range rdata[1:min(len(rdata), longestStart)] {
-		if lastThree = lastThree<<8&0xffffff | uint32(c); lastThree|lowerCase == mcp {
+	if int(rdata[0]) != len(rdata)-1 {
+		return true
+	}
+	for rest, found := rdata[1:], true; found; {
+		_, rest, found = bytes.Cut(rest, []byte("="))
+		if rest = bytes.TrimSpace(rest); len(rest) > 0 && (rest[0] == 'm' || rest[0] == 'M') {
 			return true
 		}
 	}

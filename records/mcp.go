@@ -20,7 +20,9 @@ var mcpFormat = format{protocol: ProtocolMCP, version: "MCPv1", versionFirst: tr
 
 // ClaimsMCP reports whether a TXT value is meant for the MCP registry, however malformed.
 func ClaimsMCP(text string) bool {
-	return strings.Contains(strings.ToLower(dropSpace(text)), "v=mcp")
+	tags := ";" + strings.ToLower(dropSpace(text))
+	// The registry finds the whole version anywhere in the text.
+	return strings.Contains(tags, ";v=mcp") || strings.Contains(tags, "v=mcpv1")
 }
 
 // ParseMCP reads a record as strictly as the registry does, which takes the tags in one order only.

@@ -47,6 +47,17 @@ func TestAnMCPRecordIsReadAsTheRegistryDoes(t *testing.T) {
 	}
 }
 
+func TestOtherTextIsNotTakenForAnMCPRecord(t *testing.T) {
+	for value, claims := range map[string]bool{
+		"k=ed25519; V = mcp": true, `"v=MCPv1; k=ed25519"`: true,
+		"env=mcp": false, "v=APERTOID1; url=https://example.com/agent?v=mcp": false,
+	} {
+		if records.ClaimsMCP(value) != claims {
+			t.Errorf("%q: want %t", value, claims)
+		}
+	}
+}
+
 func FuzzParseDirectory(f *testing.F) {
 	f.Add(`{"keys":[{"kty":"OKP","crv":"Ed25519","x":"gTl3Dqh9F19Wo1Rmw0x-zMuNipG07jeiXfYPW4_Js5Q","exp":1e99},{"kty":"RSA","n":"AQ","e":""},{"kty":"EC","crv":"P-256"},null]}`)
 	f.Fuzz(func(t *testing.T, body string) {
