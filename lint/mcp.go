@@ -44,16 +44,21 @@ func (c *identityChecker) checkMCP(texts []*zone.Record) (others []*zone.Record)
 	return others
 }
 
-// mayBeMCP spares most records the joining of their strings: one string in which no value starts with m cannot hold v=MCP.
+// mayBeMCP spares most records the joining of their strings: one string in which no value starts with mc cannot hold v=MCP.
 func mayBeMCP(rdata []byte) bool {
 	if int(rdata[0]) != len(rdata)-1 {
 		return true
 	}
 	for rest, found := rdata[1:], true; found; {
 		_, rest, found = bytes.Cut(rest, []byte("="))
-		if rest = bytes.TrimSpace(rest); len(rest) > 0 && (rest[0] == 'm' || rest[0] == 'M') {
+		if value := bytes.TrimSpace(rest); startsWith(value, 'm') && startsWith(bytes.TrimSpace(value[1:]), 'c') {
 			return true
 		}
 	}
 	return false
+}
+
+// startsWith takes the letter in either case.
+func startsWith(text []byte, letter byte) bool {
+	return len(text) > 0 && (text[0] == letter || text[0] == letter-'a'+'A')
 }
