@@ -13,6 +13,15 @@ import (
 	"github.com/keyzone/keyzone/zone"
 )
 
+// fewZones is how many zones a quick run confirms in any case, so that a small site's status is sound
+// once its server answers. Each takes a commit. Of more, it leaves to the server those that nothing waits for.
+const fewZones = 20
+
+// isAwaited reports whether a key or a delegation waits for the zone's confirmation.
+func isAwaited(z *store.Zone) bool {
+	return z.Counts.Declared > 0 || len(z.Children) > 0 || z.Delegation.Parent != 0 || z.Delegation.Waiting
+}
+
 // finishRevocations pushes on with unconfirmed revocations before any other work is begun.
 func (r *Run) finishRevocations(ctx context.Context) (bool, error) {
 	return r.ConfirmRevocations(ctx, func(z *store.Zone) bool {
@@ -68,8 +77,7 @@ func (r *Run) confirmAll(ctx context.Context, kind taskKind, wanted func(*store.
 			z := unconfirmed[i]
 			want := wanted(z)
 			if want && r.options.Quick {
-				// The server confirms the others once it answers. Nothing waits for them.
-				if want = z.Counts.Declared > 0 || z.Delegation.Parent != 0 || z.Delegation.Waiting; want {
+				if want = len(unconfirmed) <= fewZones || isAwaited(z); want {
 					want, err = observe.IsTrial(ch, z)
 				}
 			}
