@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/keyzone/keyzone/internal/lazy"
 )
 
 // SAIP is the record at _saip.<domain> (the vendor) or <instance>._saip.<domain> (an agent).
@@ -47,8 +45,6 @@ var (
 	saipKey = keyEncoding{base64: base64.RawURLEncoding, description: "43 characters of base64url (- and _), with no padding", spki: true}
 
 	aloiIntents = []string{"crawl", "backup", "monitor", "api", "smtp", "iot", "sync"}
-	aloiRate    = lazy.Regexp(`^[0-9]+(\.[0-9]+)?/[a-z]+$`)
-	hostName    = lazy.Regexp(`^(?i)([a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.)*[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?\.?$`)
 )
 
 // ParseSAIP reads a vendor or agent record.
@@ -67,13 +63,7 @@ func ParseSAIP(text string) (SAIP, error) {
 		case "re":
 			record.RE = value
 		case "asn":
-			for _, item := range splitList(value, ",") {
-				if asn, err := strconv.ParseUint(item, 10, 32); err != nil {
-					r.problems.badValue(name, item, "AS numbers with commas between them, such as 64496,64497")
-				} else {
-					record.ASNs = append(record.ASNs, uint32(asn))
-				}
-			}
+			record.ASNs = r.problems.asNumbers(name, value)
 		case "ip":
 			if prefix, err := netip.ParsePrefix(value); err != nil {
 				r.problems.badValue(name, value, "one CIDR prefix in each ip tag, such as 192.0.2.0/24")
@@ -110,7 +100,7 @@ func ParseSAIP(text string) (SAIP, error) {
 }
 
 func (s *SAIP) checkValues(problems *Problems) {
-	if s.RE != "" && (len(s.RE) > 254 || !hostName().MatchString(s.RE)) {
+	if s.RE != "" && !isHostName(s.RE) {
 		problems.badValue("re", s.RE, "a host name, with no scheme or path")
 	}
 	if s.ALOI.Intent != "" {
@@ -118,7 +108,7 @@ func (s *SAIP) checkValues(problems *Problems) {
 	} else if s.ALOI != (ALOI{}) {
 		problems.add(CauseMissingTag, "aloi", "aloi- tags stand without an intent; add aloi, one of "+strings.Join(aloiIntents, ", "))
 	}
-	if s.ALOI.Rate != "" && !aloiRate().MatchString(s.ALOI.Rate) {
+	if s.ALOI.Rate != "" && !isRate(s.ALOI.Rate) {
 		problems.badValue("aloi-rate", s.ALOI.Rate, "a number and a unit, such as 10/sec")
 	}
 }

@@ -1,20 +1,12 @@
 package records
 
 import (
-	"errors"
+	"encoding/binary"
 	"fmt"
 	"iter"
-	"net/mail"
-	"net/url"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
-	"unicode/utf8"
 )
-
-// lastSecond ends the year 9999. A later timestamp is in milliseconds.
-const lastSecond = 253402300799
 
 // format is what the tag lists of the records differ in.
 type format struct {
@@ -51,6 +43,9 @@ func trimSpace(s string) string {
 func isSpace(c byte) bool { return c == ' ' || c == '\t' || c == '\r' || c == '\n' }
 
 func hasControl(value string, spaceIsFine bool) bool {
+	for len(value) >= 8 && isPrintable(binary.LittleEndian.Uint64([]byte(value[:8]))) {
+		value = value[8:]
+	}
 	for i := range len(value) {
 		if c := value[i]; (c < ' ' || c == 0x7f) && (!spaceIsFine || !isSpace(c)) {
 			return true
@@ -59,10 +54,23 @@ func hasControl(value string, spaceIsFine bool) bool {
 	return false
 }
 
+// isPrintable reports whether eight bytes all lie from space to tilde. A byte that does not
+// has its top bit set, either with a space taken away or with one added.
+func isPrintable(word uint64) bool {
+	const each = 0x0101010101010101
+	return ((word-' '*each)|(word+each))&(0x80*each) == 0
+}
+
+// cut is strings.Cut for one byte, which takes half the time on a short text.
+func cut(text string, separator byte) (before, after string, found bool) {
+	if at := strings.IndexByte(text, separator); at >= 0 {
+		return text[:at], text[at+1:], true
+	}
+	return text, "", false
+}
+
 func isTagName(name string) bool {
-	return name != "" && !strings.ContainsFunc(name, func(c rune) bool {
-		return c >= utf8.RuneSelf || !isAlphanumeric(byte(c)) && c != '-' && c != '_'
-	})
+	return consistsOf(name, func(c byte) bool { return isAlphanumeric(c) || c == '-' || c == '_' })
 }
 
 func isAlphanumeric(c byte) bool {
@@ -75,7 +83,7 @@ func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 		// Ranging over strings.SplitSeq here would move the reader to the heap.
 		for rest, first := text, true; rest != ""; {
 			var part string
-			part, rest, _ = strings.Cut(rest, ";")
+			part, rest, _ = cut(rest, ';')
 			if part = trimSpace(part); part == "" {
 				continue
 			}
@@ -90,7 +98,7 @@ func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 
 func (r *tagReader) tag(part string, first bool) (name, value string, ok bool) {
 	f := r.format
-	name, value, found := strings.Cut(part, "=")
+	name, value, found := cut(part, '=')
 	name, value = trimSpace(name), trimSpace(value)
 	if f.foldNames {
 		name = strings.ToLower(name)
@@ -144,134 +152,4 @@ func (r *tagReader) finish(text string) {
 
 func (r *tagReader) has(name string) bool {
 	return r.seen&(1<<slices.Index(r.format.known, name)) != 0
-}
-
-func (p *Problems) badValue(tag, value, want string) {
-	p.add(CauseValue, tag, fmt.Sprintf("%s is %s; write %s", tag, show(value), want))
-}
-
-func (p *Problems) oneOf(tag, value string, allowed ...string) string {
-	if !slices.Contains(allowed, value) {
-		p.badValue(tag, value, "one of "+strings.Join(allowed, ", "))
-	}
-	return value
-}
-
-func (p *Problems) timestamp(tag, value string) time.Time {
-	seconds, err := strconv.ParseUint(value, 10, 63)
-	if err != nil || seconds > lastSecond {
-		p.badValue(tag, value, "a Unix time in seconds, such as 1798761600")
-		return time.Time{}
-	}
-	return time.Unix(int64(seconds), 0).UTC()
-}
-
-func splitList(value, separator string) []string {
-	items := strings.Split(value, separator)
-	for i := range items {
-		items[i] = trimSpace(items[i])
-	}
-	return items
-}
-
-func isHTTPS(value string) bool {
-	parsed, err := url.Parse(value)
-	return err == nil && parsed.Scheme == "https" && parsed.Hostname() != "" && !strings.Contains(value, " ")
-}
-
-func isMailto(value string) bool {
-	parsed, err := url.Parse(value)
-	if err != nil || parsed.Scheme != "mailto" || strings.Contains(value, " ") {
-		return false
-	}
-	_, err = mail.ParseAddress(parsed.Opaque)
-	return err == nil
-}
-
-// tagWriter writes a tag list, and refuses values that would not read back.
-type tagWriter struct {
-	// rsaBits, if not 0, is the shortest RSA key that it writes.
-	rsaBits  int
-	text     []byte
-	problems Problems
-}
-
-func newTagWriter(f *format) tagWriter {
-	return tagWriter{text: append(append(make([]byte, 0, 96), "v="...), f.version...)}
-}
-
-// tag writes nothing for an empty value.
-func (w *tagWriter) tag(name, value string) {
-	if value != "" && w.writable(name, value) {
-		w.always(name, value)
-	}
-}
-
-func (w *tagWriter) always(name, value string) {
-	w.text = append(append(append(append(w.text, "; "...), name...), '='), value...)
-}
-
-func (w *tagWriter) writable(name, value string) bool {
-	switch {
-	case strings.Contains(value, ";"):
-		w.problems.add(CauseValue, name, name+" holds a ; which would end the tag; remove it, or in a URL write %3B")
-	case hasControl(value, false):
-		w.problems.add(CauseValue, name, name+" holds a control character; remove it")
-	case !utf8.ValidString(value):
-		w.problems.add(CauseValue, name, name+" is not UTF-8")
-	case trimSpace(value) != value:
-		w.problems.add(CauseValue, name, name+" starts or ends with a space, which readers drop; remove it")
-	case HasPrivateKey(value):
-		w.problems.add(CausePrivateKey, name, name+" "+privateKeyMessage)
-	default:
-		return true
-	}
-	return false
-}
-
-func (w *tagWriter) list(name string, items []string) {
-	for _, item := range items {
-		if !isTagName(item) && item != "*" {
-			w.problems.badValue(name, item, "one word for each item")
-			return
-		}
-	}
-	w.tag(name, strings.Join(items, ":"))
-}
-
-func (w *tagWriter) timestamp(name string, at time.Time) {
-	if at.IsZero() {
-		return
-	}
-	if at.Unix() < 0 || at.Unix() > lastSecond {
-		w.problems.badValue(name, at.Format(time.RFC3339), "a time from 1970 to 9999")
-	}
-	w.always(name, strconv.FormatInt(at.Unix(), 10))
-}
-
-// maxValue is the longest value whose strings fit a record's 65,535 bytes.
-const maxValue = 65535 - 256
-
-func (w *tagWriter) finish() (string, error) {
-	if len(w.text) > maxValue {
-		w.problems.add(CauseValue, "", fmt.Sprintf("the record has %d bytes; TXT holds %d", len(w.text), maxValue))
-	}
-	if len(w.problems) > 0 {
-		return "", w.problems
-	}
-	return string(w.text), nil
-}
-
-// finishChecked also reports what reading the text back found, so that the
-// rules for values are written once, in the parser.
-func (w *tagWriter) finishChecked(readBack error) (string, error) {
-	found, _ := errors.AsType[Problems](readBack)
-	refused := len(w.problems) > 0
-	for _, problem := range found {
-		// A refused value was left out, and is not missing as well.
-		if !refused || problem.Cause != CauseMissingTag {
-			w.problems = append(w.problems, problem)
-		}
-	}
-	return w.finish()
 }
