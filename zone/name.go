@@ -1,6 +1,7 @@
 package zone
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"strings"
@@ -87,6 +88,12 @@ func nameEnd(wire []byte) int {
 
 // lowerASCII is safe on a whole wire name: a length byte is at most 63, below 'A'.
 func lowerASCII(b []byte) {
+	// A capital has bit 6 and lacks bit 5. Most names have no such byte, and pass eight at a time.
+	for ; len(b) >= 8; b = b[8:] {
+		if word := binary.LittleEndian.Uint64(b); word&^(word<<1)&0x4040404040404040 != 0 {
+			break
+		}
+	}
 	for i, c := range b {
 		if 'A' <= c && c <= 'Z' {
 			b[i] = c + 'a' - 'A'

@@ -1,6 +1,7 @@
 package zone
 
 import (
+	"bytes"
 	"strings"
 	"testing"
 
@@ -19,4 +20,18 @@ func FuzzPlainName(f *testing.F) {
 			t.Fatalf("%q gives %q, and the library %q, %v", text, string(name), wire[:min(end, len(wire))], err)
 		}
 	})
+}
+
+func TestOnlyCapitalsAreLoweredInEveryPlace(t *testing.T) {
+	for at := range 20 {
+		for c := range 256 {
+			got, want := bytes.Repeat([]byte("a"), 20), bytes.Repeat([]byte("a"), 20)
+			if got[at], want[at] = byte(c), byte(c); 'A' <= c && c <= 'Z' {
+				want[at] += 'a' - 'A'
+			}
+			if lowerASCII(got); !bytes.Equal(got, want) {
+				t.Fatalf("byte %#x at %d gives %q", c, at, got)
+			}
+		}
+	}
 }

@@ -22,17 +22,19 @@ var (
 	ErrNotCanonical = errors.New("the key is not in its canonical form")
 )
 
-var smallOrder = sync.OnceValue(func() []curve.CompressedEdwardsY {
-	all := make([]curve.CompressedEdwardsY, len(curve.EIGHT_TORSION))
-	for i, point := range curve.EIGHT_TORSION {
-		all[i].SetEdwardsPoint(point)
+// smallOrder holds the points of small order by their first byte, which tells most keys apart from them all.
+var smallOrder = sync.OnceValue(func() *[256][]curve.CompressedEdwardsY {
+	var byStart [256][]curve.CompressedEdwardsY
+	for _, point := range curve.EIGHT_TORSION {
+		var encoded curve.CompressedEdwardsY
+		encoded.SetEdwardsPoint(point)
+		byStart[encoded[0]] = append(byStart[encoded[0]], encoded)
 	}
-	return all
+	return &byStart
 })
 
 func isSmallOrder(canonical curve.CompressedEdwardsY) bool {
-	// The first byte tells most keys apart, without a call to compare the rest.
-	return slices.ContainsFunc(smallOrder(), func(small curve.CompressedEdwardsY) bool { return small[0] == canonical[0] && small == canonical })
+	return slices.Contains(smallOrder()[canonical[0]], canonical)
 }
 
 // CheckKey gives a key's fault, if it has one.
