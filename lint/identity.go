@@ -63,7 +63,7 @@ func (c *identityChecker) checkNode(n *node) {
 	c.texts = t.appendRRset(c.texts[:0], n, dns.TypeTXT)
 	for _, text := range c.texts {
 		// A length byte may itself be above 127, so only the joined text can fail.
-		if !utf8.Valid(text.Data) && !utf8.ValidString(zone.JoinTXT(text.Data)) {
+		if !utf8.Valid(text.Data) && !utf8.ValidString(textOf(text)) {
 			c.add(ruleTextEncoding, text, describe(text)+" is not UTF-8, and is published as it is; unless it is meant as bytes, save the file as UTF-8")
 		}
 	}
@@ -100,7 +100,7 @@ func (c *identityChecker) checkNode(n *node) {
 // checkOtherText looks at TXT records that are at no identity's name.
 func (c *identityChecker) checkOtherText() {
 	for _, record := range c.texts {
-		if records.HasPrivateKey(zone.JoinTXT(record.Data)) {
+		if records.HasPrivateKey(textOf(record)) {
 			c.add(rulePrivateKey, record, describe(record)+" holds a private key; remove it, and replace the key")
 		}
 		// Mail providers keep DKIM records at names of their own, for customers' CNAMEs.
@@ -204,7 +204,7 @@ func (c *identityChecker) checkDates(owner records.Owner, got *reading, succeede
 	}
 	checkEnd := func(what string, at time.Time, fix string) {
 		switch {
-		case at.IsZero() || at.Sub(now) > expiryNotice:
+		case at.IsZero() || at.After(c.world.noticeEnd):
 		case now.After(at) && succeeded:
 			c.add(ruleExpiring, record, fmt.Sprintf("%s expired at %s, and has a successor; remove it", what, stamp(at)))
 		case now.After(at):

@@ -3,6 +3,7 @@ package lint
 import (
 	"hash/maphash"
 	"math/bits"
+	"sync/atomic"
 
 	"github.com/keyzone/keyzone/zone"
 )
@@ -23,6 +24,21 @@ func newNameIndex(nodes []node) nameIndex {
 		free.fill(int32(i))
 	}
 	return index
+}
+
+// fetchStep is how many names fetch is given at a time.
+const fetchStep = 32
+
+// fetch brings the slots of some records' names into the processor's cache. A large index is far
+// bigger than that, and the waits for memory overlap here, where find would sit out each in turn.
+func (x nameIndex) fetch(records []zone.Record) {
+	var places [fetchStep]uint32
+	for i := range records {
+		places[i] = uint32(maphash.String(x.seed, string(records[i].Name))) & uint32(len(x.slots)-1)
+	}
+	for _, place := range places {
+		atomic.LoadUint32(&x.slots[place]) // the compiler would drop a plain read
+	}
 }
 
 // freeSlot is where a name that was not found belongs, until the index next changes.

@@ -49,16 +49,23 @@ func mayBeMCP(rdata []byte) bool {
 	if int(rdata[0]) != len(rdata)-1 {
 		return true
 	}
-	for rest, found := rdata[1:], true; found; {
-		_, rest, found = bytes.Cut(rest, []byte("="))
-		if value := bytes.TrimSpace(rest); startsWith(value, 'm') && startsWith(bytes.TrimSpace(value[1:]), 'c') {
+	for rest := rdata[1:]; ; {
+		at := bytes.IndexByte(rest, '=')
+		if at < 0 {
+			return false
+		}
+		if rest = rest[at+1:]; mayStartWith(rest, "mc") {
 			return true
 		}
 	}
-	return false
 }
 
-// startsWith takes the letter in either case.
-func startsWith(text []byte, letter byte) bool {
-	return len(text) > 0 && (text[0] == letter || text[0] == letter-'a'+'A')
+// mayStartWith takes the letters in either case, and gives up at a byte that may be part of a space.
+func mayStartWith(text []byte, letters string) bool {
+	for i, c := range text[:min(len(text), len(letters))] {
+		if c|0x20 != letters[i] {
+			return c <= ' ' || c > '~'
+		}
+	}
+	return len(text) >= len(letters)
 }

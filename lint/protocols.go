@@ -1,15 +1,13 @@
 package lint
 
 import (
-	"crypto/ed25519"
-	"encoding/base64"
 	"errors"
 	"net"
 	"slices"
 	"strings"
 	"time"
+	"unsafe"
 
-	"github.com/keyzone/keyzone/internal/eddsa"
 	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
@@ -44,40 +42,28 @@ type reading struct {
 
 	key                    records.PublicKey
 	expires, intentExpires time.Time
-	revoked, testing       bool
 	mac                    net.HardwareAddr
 	include                zone.Name
-	enforcing              bool
 	uasiPolicy             *records.UASIPolicy
 
-	bareKey [ed25519.PublicKeySize]byte // what key refers to after readBareKey
+	revoked, testing, enforcing bool
 }
 
 // read replaces the reading with that of a record.
 func (got *reading) read(owner records.Owner, record *zone.Record) {
-	*got = reading{}
-	if got.record = record; owner.Protocol == records.ProtocolSAIP && got.readBareKey() {
-		return
-	}
-	if err := protocolOf(owner).read(got, owner.Kind, zone.JoinTXT(record.Data)); err != nil {
+	*got = reading{record: record}
+	if err := protocolOf(owner).read(got, owner.Kind, textOf(record)); err != nil {
 		got.problems, _ = errors.AsType[records.Problems](err)
 	}
 }
 
-// readBareKey takes a sound SAIP record that has a key and no other tag, as keyzone writes it.
-// A fleet's zone has a million of them, and the parser would allocate twice for each.
-func (got *reading) readBareKey() bool {
-	const start, keyLength = "v=saip1; pk=", 43
-	data := got.record.Data
-	if len(data) != 1+len(start)+keyLength || int(data[0]) != len(data)-1 || string(data[1:1+len(start)]) != start {
-		return false
+// textOf is zone.JoinTXT with no copy of a lone string, which would double a fleet's records
+// in memory. Nothing changes a record during a check, and a finding has text of its own.
+func textOf(record *zone.Record) string {
+	if data := record.Data; len(data) > 1 && int(data[0]) == len(data)-1 {
+		return unsafe.String(&data[1], len(data)-1)
 	}
-	size, err := base64.RawURLEncoding.Decode(got.bareKey[:], data[1+len(start):])
-	if err != nil || size != len(got.bareKey) || eddsa.CheckKey(got.bareKey) != nil {
-		return false
-	}
-	got.key = records.PublicKey{Algorithm: records.Ed25519, Bytes: got.bareKey[:]}
-	return true
+	return zone.JoinTXT(record.Data)
 }
 
 func readSAIP(got *reading, kind records.Kind, value string) error {

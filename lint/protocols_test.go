@@ -1,35 +1,30 @@
 package lint
 
 import (
-	"reflect"
-	"strings"
+	"slices"
 	"testing"
 
-	"github.com/keyzone/keyzone/records"
 	"github.com/keyzone/keyzone/zone"
 )
 
-func FuzzBareKey(f *testing.F) {
-	bare := "v=saip1; pk=" + soundKey(0)
-	if got := (reading{record: &zone.Record{Data: zone.PackTXT(bare)}}); !got.readBareKey() {
-		f.Fatal("the usual record takes the long way")
-	}
-	for i := range len(bare) + 1 {
-		for _, c := range []byte("A_ ;=\n\x00\x36") {
-			data := zone.PackTXT(bare)
-			data[i] = c
-			f.Add(data)
+func TestARecordsTextIsItsStringsJoined(t *testing.T) {
+	for data, want := range map[string]string{
+		"": "", "\x00": "", "\x01a": "a", "\x03abc": "abc", "\x01a\x02bc": "abc", "\x00\x01a": "a", "\x05ab": "ab",
+	} {
+		if got := textOf(&zone.Record{Data: []byte(data)}); got != want {
+			t.Errorf("%q gives %q, want %q", data, got, want)
 		}
 	}
-	f.Add(zone.PackTXT("v=saip1; pk=" + strings.Repeat("A", 43)))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		got := reading{record: &zone.Record{Data: data}}
-		if !got.readBareKey() {
-			return
-		}
-		want := reading{record: got.record, bareKey: got.bareKey}
-		if err := readSAIP(&want, records.KindKey, zone.JoinTXT(data)); err != nil || !reflect.DeepEqual(got, want) {
-			t.Errorf("%q is %+v, and the parser gives %+v, %v", data, got, want, err)
-		}
-	})
+}
+
+func TestFindingsOutliveTheRecords(t *testing.T) {
+	text := fleet(0) + `odd._saip TXT "v=saip2; pk=short; exp=soon; colour=red; stray"`
+	z := readWhole(t, text)
+	got, want := Check(Options{}, z), Check(Options{}, readWhole(t, text))
+	for _, record := range z.Records {
+		clear(record.Data)
+	}
+	if len(want) == 0 || !slices.Equal(got, want) {
+		t.Errorf("some of %d findings changed with the records", len(got))
+	}
 }

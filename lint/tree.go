@@ -87,6 +87,9 @@ func newTree(z *Zone) *tree {
 	}
 	at := int32(0)
 	for i := range z.Records {
+		if i%fetchStep == 0 {
+			t.index.fetch(z.Records[i:min(i+fetchStep, len(z.Records))])
+		}
 		record := &z.Records[i]
 		switch {
 		case !record.Name.Within(z.Origin):
@@ -216,15 +219,16 @@ func (t *tree) top() *zone.Record {
 
 // world is all the zones that are checked together.
 type world struct {
-	now      time.Time
-	trees    []*tree
-	byOrigin map[zone.Name]*tree
-	aliased  map[zone.Name]bool // the targets of all CNAMEs
-	seed     maphash.Seed       // for comparing keys
+	now       time.Time
+	noticeEnd time.Time // what expires by then is reported
+	trees     []*tree
+	byOrigin  map[zone.Name]*tree
+	aliased   map[zone.Name]bool // the targets of all CNAMEs
+	seed      maphash.Seed       // for comparing keys
 }
 
 func newWorld(now time.Time, zones []Zone) *world {
-	w := &world{now: now, seed: maphash.MakeSeed(), byOrigin: map[zone.Name]*tree{}, aliased: map[zone.Name]bool{}}
+	w := &world{now: now, noticeEnd: now.Add(expiryNotice), seed: maphash.MakeSeed(), byOrigin: map[zone.Name]*tree{}, aliased: map[zone.Name]bool{}}
 	for i := range zones {
 		t := newTree(&zones[i])
 		w.trees, w.byOrigin[t.Origin] = append(w.trees, t), t

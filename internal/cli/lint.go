@@ -132,7 +132,7 @@ func (a *app) lintFiles(ctx context.Context, paths []string, flags lintFlags) (f
 			return a.readZone(path, flags.origin, zone.Options{IncludeDirs: flags.includeDirs, Progress: progress})
 		})
 	}
-	delayCollector(4 * size) // about what the records and their index take
+	delayCollector(5 * size) // a little over what the records, their keys and their index take
 	inZones, err := lint.CheckSources(flags.Options, sources...)
 	if err != nil {
 		return nil, err

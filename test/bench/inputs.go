@@ -57,11 +57,11 @@ func (b *bench) makeFleet(name string, agents int) {
 	b.write(name+".csv", roster.String())
 }
 
-// addExpiry copies a fleet's zone with another tag in each record, since lint has a short cut for those with none.
-func (b *bench) addExpiry(from, to string) {
+// addTags copies a fleet's zone with more tags in each record.
+func (b *bench) addTags(from, to, tags string) {
 	text, err := os.ReadFile(b.path(from))
 	b.check(err)
-	b.write(to, strings.ReplaceAll(string(text), "\"\n", "; exp=4102444800\"\n"))
+	b.write(to, strings.ReplaceAll(string(text), "\"\n", "; "+tags+"\"\n"))
 }
 
 // makeOrdinary writes a zone of hosts, with the types of record that most zones have.

@@ -132,8 +132,12 @@ func (b *bench) restart() {
 func (b *bench) lint() {
 	b.makeFleet("large", b.large)
 	b.makeOrdinary("ordinary.zone", b.large)
-	b.addExpiry("large.zone", "expiring.zone")
-	for _, z := range []struct{ file, holds string }{{"ordinary.zone", "ordinary records"}, {"large.zone", "SAIP keys"}, {"expiring.zone", "SAIP keys with an expiry"}} {
+	b.addTags("large.zone", "expiring.zone", "exp=4102444800")
+	b.addTags("large.zone", "tagged.zone", "re=re1.registry.example; asn=64496,64497; ip=192.0.2.0/24; exp=4102444800; aloi=crawl; aloi-rate=10/sec")
+	for _, z := range []struct{ file, holds string }{
+		{"ordinary.zone", "ordinary records"}, {"large.zone", "SAIP keys"},
+		{"expiring.zone", "SAIP keys with an expiry"}, {"tagged.zone", "SAIP keys with six more tags"},
+	} {
 		times := b.inTurn(b.runs, b.timed("./keyzone", "lint", z.file), b.timed("kzonecheck", "-o", origin, z.file))
 		bind := b.exec("", "named-checkzone", "-i", "local", origin, z.file).seconds
 		b.report(fmt.Sprintf("Lint %d %s", b.large, z.holds), "s", times[0], figure{"kzonecheck", times[1]}, figure{"named-checkzone", bind})
