@@ -61,14 +61,6 @@ func isPrintable(word uint64) bool {
 	return ((word-' '*each)|(word+each))&(0x80*each) == 0
 }
 
-// cut is strings.Cut for one byte, which takes half the time on a short text.
-func cut(text string, separator byte) (before, after string, found bool) {
-	if at := strings.IndexByte(text, separator); at >= 0 {
-		return text[:at], text[at+1:], true
-	}
-	return text, "", false
-}
-
 func isTagName(name string) bool {
 	return consistsOf(name, func(c byte) bool { return isAlphanumeric(c) || c == '-' || c == '_' })
 }
@@ -83,7 +75,7 @@ func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 		// Ranging over strings.SplitSeq here would move the reader to the heap.
 		for rest, first := text, true; rest != ""; {
 			var part string
-			part, rest, _ = cut(rest, ';')
+			part, rest, _ = strings.Cut(rest, ";")
 			if part = trimSpace(part); part == "" {
 				continue
 			}
@@ -98,7 +90,7 @@ func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 
 func (r *tagReader) tag(part string, first bool) (name, value string, ok bool) {
 	f := r.format
-	name, value, found := cut(part, '=')
+	name, value, found := strings.Cut(part, "=")
 	name, value = trimSpace(name), trimSpace(value)
 	if f.foldNames {
 		name = strings.ToLower(name)

@@ -36,7 +36,7 @@ func (p *Problems) timestamp(tag, value string) time.Time {
 func (p *Problems) asNumbers(tag, value string) (numbers []uint32) {
 	for more := true; more; {
 		var item string
-		item, value, more = cut(value, ',')
+		item, value, more = strings.Cut(value, ",")
 		if number, err := strconv.ParseUint(trimSpace(item), 10, 32); err != nil {
 			p.badValue(tag, trimSpace(item), "AS numbers with commas between them, such as 64496,64497")
 		} else {
@@ -73,7 +73,7 @@ func isHostName(value string) bool {
 	const longestLabel, longestName = 63, 254
 	for rest, more := strings.TrimSuffix(value, "."), true; more; {
 		var label string
-		label, rest, more = cut(rest, '.')
+		label, rest, more = strings.Cut(rest, ".")
 		isLDH := func(c byte) bool { return isAlphanumeric(c) || c == '-' }
 		if !consistsOf(label, isLDH) || len(label) > longestLabel || label[0] == '-' || label[len(label)-1] == '-' {
 			return false
@@ -84,8 +84,8 @@ func isHostName(value string) bool {
 
 // isRate takes a number and a unit, such as 0.5/sec.
 func isRate(value string) bool {
-	number, unit, _ := cut(value, '/')
-	whole, fraction, hasFraction := cut(number, '.')
+	number, unit, _ := strings.Cut(value, "/")
+	whole, fraction, hasFraction := strings.Cut(number, ".")
 	isDigit := func(c byte) bool { return '0' <= c && c <= '9' }
 	isLower := func(c byte) bool { return 'a' <= c && c <= 'z' }
 	return consistsOf(whole, isDigit) && (!hasFraction || consistsOf(fraction, isDigit)) && consistsOf(unit, isLower)
