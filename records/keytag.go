@@ -3,6 +3,7 @@ package records
 import (
 	"bytes"
 	"cmp"
+	"crypto/ed25519"
 	"encoding/base64"
 	"fmt"
 	"slices"
@@ -41,6 +42,9 @@ func (e *keyEncoding) decode(value string, want Algorithm, protocol Protocol) (P
 	raw, err := e.base64.DecodeString(value)
 	if err != nil || len(raw) != 32 && isHex(value) {
 		return PublicKey{}, misencoded(describeEncoding(value))
+	}
+	if want == Ed25519 && len(raw) == ed25519.PublicKeySize {
+		return PublicKey{want, raw}, checkPoint(raw)
 	}
 	key := PublicKey{want, raw}
 	if want != KDFHMACSHA256 {

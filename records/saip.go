@@ -37,6 +37,10 @@ type ALOI struct {
 	Expires   time.Time // aloi-expires
 }
 
+func (a *ALOI) hasDetails() bool {
+	return a.Scope != "" || a.Rate != "" || a.Exclude != "" || a.UserAgent != "" || !a.Expires.IsZero()
+}
+
 var (
 	saipFormat = format{
 		protocol: ProtocolSAIP, version: "saip1", repeatable: "ip",
@@ -105,7 +109,7 @@ func (s *SAIP) checkValues(problems *Problems) {
 	}
 	if s.ALOI.Intent != "" {
 		problems.oneOf("aloi", s.ALOI.Intent, aloiIntents...)
-	} else if s.ALOI != (ALOI{}) {
+	} else if s.ALOI.hasDetails() {
 		problems.add(CauseMissingTag, "aloi", "aloi- tags stand without an intent; add aloi, one of "+strings.Join(aloiIntents, ", "))
 	}
 	if s.ALOI.Rate != "" && !isRate(s.ALOI.Rate) {

@@ -72,8 +72,9 @@ func isAlphanumeric(c byte) bool {
 // tags yields each known tag but v, and then checks that none is missing.
 func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {
+		rest := r.skipVersion(text)
 		// Ranging over strings.SplitSeq here would move the reader to the heap.
-		for rest, first := text, true; rest != ""; {
+		for first := r.seen == 0; rest != ""; {
 			var part string
 			part, rest, _ = strings.Cut(rest, ";")
 			if part = trimSpace(part); part == "" {
@@ -86,6 +87,16 @@ func (r *tagReader) tags(text string) iter.Seq2[string, string] {
 		}
 		r.finish(text)
 	}
+}
+
+// skipVersion takes the version if the text starts with it in its plainest form, as nearly all do.
+func (r *tagReader) skipVersion(text string) (rest string) {
+	end := len("v=") + len(r.format.version)
+	if len(text) <= end || text[:2] != "v=" || text[2:end] != r.format.version || text[end] != ';' {
+		return text
+	}
+	r.seen = 1
+	return text[end+1:]
 }
 
 func (r *tagReader) tag(part string, first bool) (name, value string, ok bool) {
