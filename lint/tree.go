@@ -86,9 +86,10 @@ func newTree(z *Zone) *tree {
 		t.doubled = z.Origin[:len(z.Origin)-1] + z.Origin
 	}
 	at := int32(0)
+	var hashes [fetchStep]uint64
 	for i := range z.Records {
 		if i%fetchStep == 0 {
-			t.index.fetch(z.Records[i:min(i+fetchStep, len(z.Records))])
+			hashes = t.index.fetch(z.Records[i:min(i+fetchStep, len(z.Records))])
 		}
 		record := &z.Records[i]
 		switch {
@@ -98,7 +99,7 @@ func newTree(z *Zone) *tree {
 			t.malformed = append(t.malformed, record)
 		default:
 			if record.Name != t.nodes[at].name {
-				at = t.ensure(record.Name)
+				at = t.ensure(record.Name, hashes[i%fetchStep])
 			}
 			t.link(&t.nodes[at], int32(i))
 		}
@@ -113,16 +114,16 @@ func newTree(z *Zone) *tree {
 	return t
 }
 
-func (t *tree) ensure(name zone.Name) int32 {
-	at, free := t.index.find(t.nodes, name)
+func (t *tree) ensure(name zone.Name, hash uint64) int32 {
+	at, free := t.index.find(t.nodes, name, hash)
 	if at != none {
 		return at
 	}
 	// Names mostly follow their siblings, which spares a look-up.
 	parent := t.nodes[len(t.nodes)-1].parent
 	if parent == none || t.nodes[parent].name != name.Parent() {
-		parent = t.ensure(name.Parent())
-		_, free = t.index.find(t.nodes, name)
+		parent = t.ensure(name.Parent(), hashName(name.Parent()))
+		_, free = t.index.find(t.nodes, name, hash)
 	}
 	at, full := int32(len(t.nodes)), len(t.nodes) == cap(t.nodes)
 	free.fill(at)
@@ -152,7 +153,7 @@ func (t *tree) readable() bool {
 func (t *tree) apex() *node { return &t.nodes[0] }
 
 func (t *tree) find(name zone.Name) *node {
-	if at, _ := t.index.find(t.nodes, name); at != none {
+	if at, _ := t.index.find(t.nodes, name, hashName(name)); at != none {
 		return &t.nodes[at]
 	}
 	return nil
