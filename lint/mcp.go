@@ -14,11 +14,11 @@ func (c *identityChecker) checkMCP(texts []*zone.Record) (others []*zone.Record)
 	var first *zone.Record
 	others = texts[:0]
 	for _, record := range texts {
-		if !mayBeMCP(record.Data) || !records.ClaimsMCP(zone.JoinTXT(record.Data)) {
+		if !mayBeMCP(record.Data) || !records.ClaimsMCP(textOf(record)) {
 			others = append(others, record)
 			continue
 		}
-		parsed, err := records.ParseMCP(zone.JoinTXT(record.Data))
+		parsed, err := records.ParseMCP(textOf(record))
 		problems, _ := errors.AsType[records.Problems](err)
 		for _, problem := range problems {
 			c.add((&protocol{recordRule: ruleMCPRecord, keyRule: ruleMCPKey}).ruleFor(problem.Cause), record, problem.Message)
@@ -44,7 +44,7 @@ func (c *identityChecker) checkMCP(texts []*zone.Record) (others []*zone.Record)
 	return others
 }
 
-// mayBeMCP spares most records the joining of their strings: one string in which no value starts with mc cannot hold v=MCP.
+// mayBeMCP spares most records the copies that ClaimsMCP makes: one string in which no value starts with mc cannot hold v=MCP.
 func mayBeMCP(rdata []byte) bool {
 	if int(rdata[0]) != len(rdata)-1 {
 		return true

@@ -34,11 +34,9 @@ func (p *Problems) timestamp(tag, value string) time.Time {
 }
 
 func (p *Problems) asNumbers(tag, value string) (numbers []uint32) {
-	for more := true; more; {
-		var item string
-		item, value, more = strings.Cut(value, ",")
-		if number, err := strconv.ParseUint(trimSpace(item), 10, 32); err != nil {
-			p.badValue(tag, trimSpace(item), "AS numbers with commas between them, such as 64496,64497")
+	for _, item := range splitList(value, ",") {
+		if number, err := strconv.ParseUint(item, 10, 32); err != nil {
+			p.badValue(tag, item, "AS numbers with commas between them, such as 64496,64497")
 		} else {
 			numbers = append(numbers, uint32(number))
 		}
